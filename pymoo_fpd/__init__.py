@@ -1,0 +1,14 @@
+"""Front Projected Descent for pymoo: gradient-based Pareto fronts under box bounds."""
+
+from pymoo_fpd.algorithms import FrontProjectedDescent, NonmonotoneFPD
+from pymoo_fpd.common import FPDWarning
+from pymoo_fpd.descent.directions import steepest_directions
+from pymoo_fpd.termination import StationaryFrontTermination
+
+__all__ = [
+    "FPDWarning",
+    "FrontProjectedDescent",
+    "NonmonotoneFPD",
+    "StationaryFrontTermination",
+    "steepest_directions",
+]

@@ -1,0 +1,1 @@
+"""The mathematics of the method, on arrays. Nothing here knows of pymoo."""

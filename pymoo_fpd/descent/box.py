@@ -1,0 +1,44 @@
+"""The feasible box, and the sizes that it suggests for the variables."""
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+
+#: A bound of this size is another way to write "no bound". It is obeyed, but says nothing about scale.
+_NO_BOUND = 1e15
+
+
+class Box:
+    """Bounds ``lower <= x <= upper``, each of shape (n,) and possibly infinite."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper = lower, upper
+        self._has_lower, self._has_upper = lower > -_NO_BOUND, upper < _NO_BOUND
+        self.closed = (self._has_lower & self._has_upper) | (lower > _NO_BOUND) | (upper < -_NO_BOUND)
+        self.closed &= np.isfinite(lower) & np.isfinite(upper)
+        self.width = np.full(len(lower), np.inf)
+        self.width[self.closed] = upper[self.closed] - lower[self.closed]
+        self.movable = np.flatnonzero(self.width > 0)
+
+    def clip(self, X: Array) -> Array:
+        """Return the points of the box nearest to X."""
+        return np.minimum(np.maximum(X, self.lower), self.upper)
+
+    def finite_part(self) -> tuple[Array, Array]:
+        """Return finite bounds to draw start points from: the box, with each open side closed nearby."""
+        anchor = np.where(self._has_lower, self.lower, np.where(self._has_upper, self.upper, 0.0))
+        reach = np.maximum(1.0, np.abs(anchor)) * np.where(self._has_lower | self._has_upper, 2.0, 1.0)
+        return (
+            np.where(self.closed | self._has_lower, self.lower, anchor - reach),
+            np.where(self.closed | self._has_upper, self.upper, anchor + reach),
+        )
+
+    def units(self, X: Array) -> Array:
+        """Return a length (n,) for each variable: its width, or without one the size of the points X."""
+        open_size = 2 * np.maximum(1.0, np.abs(X).max(axis=0))
+        return np.where(self.closed, np.where(self.width > 0, self.width, 1.0), open_size)
+
+    def sizes(self, X: Array, share: float) -> Array:
+        """Return each variable's size at each point: its value, kept within ``share`` to 1 of the width."""
+        least = np.maximum(1.0, np.where(self.closed, share * self.width, 0.0))
+        return np.minimum(np.maximum(np.abs(X), least), self.width)

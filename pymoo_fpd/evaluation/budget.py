@@ -1,0 +1,37 @@
+"""The limits inside a pymoo termination. pymoo consults them between generations, which is too seldom."""
+
+import time
+from collections.abc import Iterator, Sequence
+
+from pymoo.core.algorithm import Algorithm
+from pymoo.core.termination import TerminateIfAll, Termination
+from pymoo.termination.max_eval import MaximumFunctionCallTermination
+from pymoo.termination.max_time import TimeBasedTermination
+
+
+def parts_of(termination: Termination) -> Sequence[Termination]:
+    """Return the criteria that a combined termination is made of."""
+    parts = getattr(termination, "criteria", None) or getattr(termination, "terminations", None)
+    return [part for part in parts if isinstance(part, Termination)] if isinstance(parts, list | tuple) else ()
+
+
+def walk(termination: Termination) -> Iterator[Termination]:
+    """Yield a termination and all the criteria inside it."""
+    yield termination
+    for part in parts_of(termination):
+        yield from walk(part)
+
+
+def allowance(algorithm: Algorithm, termination: Termination | None = None) -> float:
+    """Return how many more evaluations the algorithm's termination allows: 0 once its time is up."""
+    termination = termination or algorithm.termination
+    if termination.force_termination:
+        return 0
+    if isinstance(termination, MaximumFunctionCallTermination) and termination.n_max_evals is not None:
+        return max(0, termination.n_max_evals - algorithm.evaluator.n_eval)
+    if isinstance(termination, TimeBasedTermination):
+        return 0 if time.time() - algorithm.start_time >= termination.max_time else float("inf")
+    parts = parts_of(termination)
+    if isinstance(termination, TerminateIfAll):
+        return max(0 if part.has_terminated() else allowance(algorithm, part) for part in parts)
+    return min((allowance(algorithm, part) for part in parts), default=float("inf"))

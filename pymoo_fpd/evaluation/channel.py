@@ -1,0 +1,152 @@
+"""The way out to the user's code: the budget, pymoo's evaluator, and a journal of what came back.
+
+A generation is a generator, which cannot be pickled. But it is a pure function of its first state and of the
+answers that it gets, so a checkpoint between ``ask`` and ``tell`` stores those, and loading replays them.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymoo.gradient
+from pymoo.core.algorithm import Algorithm
+from pymoo.core.population import Population
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.descent.objective import Evaluating, Trials
+from pymoo_fpd.evaluation import views
+from pymoo_fpd.evaluation.budget import allowance
+from pymoo_fpd.evaluation.individuals import plain, read, unevaluated
+
+
+class Request(NamedTuple):
+    """Points to evaluate, and whether their dF is wanted too."""
+
+    X: Array
+    with_dF: bool
+
+
+class Channel:
+    """One generation's access to the problem."""
+
+    def __init__(self, host: Algorithm, journal: list[Any] | None) -> None:
+        self.host, self.m = host, host.problem.n_obj
+        #: None, or the answers so far. Those that it starts with are replayed.
+        self.journal, self._replay = journal, deque(journal or ())
+        #: Whether the budget has refused an evaluation, and whether it has refused a whole Jacobian.
+        self.exhausted = self.starved = False
+        self._errors = {kind: "ignore" if mode == "warn" else mode for kind, mode in np.geterr().items()}
+
+    def recorded(self, compute: Callable[[], Any]) -> Any:
+        """Return ``compute()``, or what it returned before the checkpoint."""
+        if self._replay:
+            return self._replay.popleft()
+        answer = compute()
+        if self.journal is not None:
+            self.journal.append(answer)
+        return answer
+
+    def afford(self, count: int, unit: int = 1) -> int:
+        """Return how many of ``count`` items, of ``unit`` evaluations each, the budget allows."""
+        left = 0 if self.exhausted else self.recorded(lambda: allowance(self.host))
+        if left >= count * unit:
+            return count
+        return int(left // unit)
+
+    def values(self, X: Array, *, with_dF: bool = False, forced: bool = False) -> Evaluating[Trials]:
+        """Have X evaluated, as far as the budget reaches unless ``forced``."""
+        count = len(X) if forced else self.afford(len(X))
+        F, jacobians, extras = np.empty((0, self.m)), [], []
+        if count:
+            told = None if self._replay else (yield Request(X[:count], with_dF))
+            F, jacobians, extras = self.recorded(lambda: tuple(read(told, X[:count], self.m)[1:]))
+        missing = len(X) - count
+        self.exhausted |= missing > 0
+        padding = [None] * missing
+        return Trials(X, np.vstack([F, np.full((missing, self.m), np.nan)]), jacobians + padding, extras + padding)
+
+    def serve(self, request: Request) -> Population:
+        """Answer a request with the algorithm's own evaluator."""
+        return self._evaluated(views.for_values(self.host.problem), request)
+
+    def traced(self, X: Array, backend: str) -> tuple[Array, Array] | str:
+        """Return F and the Jacobians by automatic differentiation, or the reason why it cannot be done.
+
+        Code that cannot be traced fails in the same way every time. An exception that does not come again
+        is the objective's own, and belongs to the caller.
+        """
+
+        def attempt() -> tuple[Array, Array] | Exception:
+            evaluator = self.host.evaluator
+            before = evaluator.n_eval
+            try:
+                with _unboxing(self.host.problem):
+                    pop = self._evaluated(views.for_tracing(self.host.problem, backend), Request(X, True))
+                return np.array([i._F for i in pop]), np.array([i._dF for i in pop])
+            except Exception as error:
+                evaluator.n_eval = before + (1 if self.host.problem.elementwise else len(X))
+                return error
+
+        def decide() -> tuple[Array, Array] | str:
+            first = attempt()
+            if not isinstance(first, Exception):
+                return first
+            if allowance(self.host) >= 2 * len(X):
+                second = attempt()
+                if type(second) is not type(first):
+                    raise second if isinstance(second, Exception) and type(attempt()) is type(first) else first
+            return f"{type(first).__name__}: {first}"
+
+        return self.recorded(decide)
+
+    def called(self, function: Callable[[Array], Any], X: Array) -> Array:
+        """Return the Jacobians from a user's function."""
+
+        def call() -> Array:
+            with self._user_code():
+                J = np.array(function(X.copy()), dtype=float)
+            if J.shape != (len(X), self.m, X.shape[1]):
+                raise ValueError(
+                    f"The jacobian function returned shape {J.shape} for X of shape {X.shape}. It must "
+                    f"return (B, n_obj, n_var) = {(len(X), self.m, X.shape[1])}."
+                )
+            return J
+
+        return self.recorded(call)
+
+    def _evaluated(self, problem: Any, request: Request) -> Population:
+        evaluator, pop = self.host.evaluator, unevaluated(request.X)
+        wanted = values_wanted(evaluator.evaluate_values_of, request.with_dF)
+        with self._user_code():
+            evaluator.eval(problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host)
+        return pop
+
+    @contextmanager
+    def _user_code(self) -> Iterator[None]:
+        """Silence NumPy's warnings, since trials overflow by design, and keep pymoo's gradient backend."""
+        backend = pymoo.gradient.active_backend
+        try:
+            with np.errstate(**self._errors):  # type: ignore[arg-type]
+                yield
+        finally:
+            pymoo.gradient.activate(backend)
+
+
+def values_wanted(usual: list[str], with_dF: bool) -> list[str]:
+    """Return the outputs to ask a problem for."""
+    return [*usual, "dF"] if with_dF and "dF" not in usual else usual
+
+
+@contextmanager
+def _unboxing(problem: Any) -> Iterator[None]:
+    """Turn the traced values that a problem stores on itself, in a log for instance, back into numbers."""
+    logs = [(value, len(value)) for value in vars(problem).values() if isinstance(value, list)]
+    before = dict(vars(problem))
+    try:
+        yield
+    finally:
+        for log, length in logs:
+            log[length:] = map(plain, log[length:])
+        vars(problem).update({k: plain(v) for k, v in vars(problem).items() if v is not before.get(k)})

@@ -1,0 +1,222 @@
+"""F and Jacobians for the iteration: the choice of a source, and the mending of what it gives."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymoo_fpd.common import Array, FPDWarning, chunks
+from pymoo_fpd.descent.box import Box
+from pymoo_fpd.descent.front import Front, Point, stack
+from pymoo_fpd.descent.objective import Evaluating, Trials
+from pymoo_fpd.evaluation.channel import Channel
+from pymoo_fpd.evaluation.check import wrong_objectives
+from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, interior_probes, measure_precision
+from pymoo_fpd.evaluation.penalties import ceiling
+
+DIFFERENCES = "finite-difference"
+_AUTO = ("problem", "autograd", DIFFERENCES)
+
+
+@dataclass
+class Ledger:
+    """What a run has learnt about its Jacobians."""
+
+    #: The source in use, or None before one is chosen.
+    source: str | None = None
+    n_jac: int = 0
+    #: The relative noise in F, once differences have needed it.
+    noise: float | None = None
+    #: Whether the problem was asked for dF and gave none.
+    lacks_dF: bool = False
+    #: Whether a source that the user insists on has failed its check.
+    refuted: bool = False
+
+
+@dataclass
+class Oracle:
+    """A ``descent.objective.Objective`` for one generation."""
+
+    channel: Channel
+    box: Box
+    ledger: Ledger
+    random: np.random.Generator
+    #: The ``jacobian`` option.
+    wanted: str | Callable[[Array], Any]
+    #: Whether the problem's code may be called directly, which tracing needs.
+    may_trace: Callable[[], bool]
+    #: The size of each objective on the front (m,), and whether values far above it are rejected.
+    magnitude: Array
+    reject_penalties: bool = False
+
+    @property
+    def exhausted(self) -> bool:
+        return self.channel.exhausted
+
+    @property
+    def starved(self) -> bool:
+        return self.channel.starved or self.channel.exhausted
+
+    @property
+    def jacobian_cost(self) -> int:
+        return max(1, len(self.box.movable)) if self.ledger.source == DIFFERENCES else 1
+
+    def evaluate(self, X: Array, *, forced: bool = False) -> Evaluating[Trials]:
+        # dF comes with F, since asking for it later would be a second evaluation.
+        ledger = self.ledger
+        with_dF = ledger.source == "problem" or (ledger.source is None and self.wanted in ("auto", "problem"))
+        trials = yield from self.channel.values(X, with_dF=with_dF, forced=forced)
+        if with_dF and ledger.source is None and not np.isnan(trials.F).all():
+            with_dF = any(J is not None and np.isfinite(J).any() for J in trials.jacobians)
+            # pymoo fills a dF that was never set with inf. NaN is a dF that is singular here.
+            ledger.lacks_dF = all(J is None or np.isposinf(J).all() for J in trials.jacobians)
+        if with_dF:
+            ledger.n_jac += sum(J is not None for J in trials.jacobians)
+        if self.reject_penalties:
+            trials.F[(trials.F >= ceiling(self.magnitude)).any(axis=1)] = np.nan
+        return trials if with_dF else trials._replace(jacobians=[None] * len(X))
+
+    def choose_source(self, front: Front) -> Evaluating[None]:
+        """Take the first source that passes its check near the front, from the one in use onwards."""
+        ledger, auto = self.ledger, self.wanted == "auto"
+        sources = _AUTO if auto else ("function" if callable(self.wanted) else self.wanted,)
+        rows = np.linspace(0, len(front) - 1, 3).astype(int)
+        X, V = interior_probes(self.box, stack(front.points[rows].tolist(), "x"), self.random)
+        for source in sources[sources.index(ledger.source or sources[0]) :]:
+            if source == DIFFERENCES:
+                yield from self._learn_noise(X[1])
+            elif not (yield from self._passes(source, X, V)):
+                continue
+            if not self.exhausted:
+                ledger.source = source
+            return
+
+    def _passes(self, source: str, X: Array, V: Array) -> Evaluating[bool]:
+        answer = yield from self._exact(source, X)
+        if self.exhausted:
+            return True
+        if not isinstance(answer, str) and not np.isfinite(answer[1]).any() and np.isfinite(answer[0]).any():
+            answer = "it gave no finite numbers"
+        if isinstance(answer, str):
+            if self.ledger.source == source or self.wanted != "auto":
+                self._give_up(source, answer)
+            return False
+        F, J = answer
+        J[(np.isnan(F) | (np.abs(F) >= ceiling(self.magnitude))).any(axis=1) & (source != "function")] = np.nan
+        wrong = yield from wrong_objectives(self.channel, self.box, X, V, J)
+        if not wrong:
+            return True
+        names = ", ".join(f"objective {j} (F[:, {j}])" for j in wrong)
+        origin = {"problem": 'The problem\'s out["dF"]', "function": "The jacobian function"}.get(source, source)
+        fault = f"{origin} disagrees with finite differences in {names}."
+        if self.wanted != "auto":
+            if not self.ledger.refuted:
+                _warn(f"{fault} It is used as you asked, and the front may be wrong. Try jacobian='auto'.")
+            self.ledger.refuted = True
+            return True
+        if source in ("problem", self.ledger.source):
+            _warn(f"{fault} The next source of Jacobians is used instead; see algorithm.jacobian_source.")
+        return False
+
+    def _give_up(self, source: str, reason: str) -> None:
+        if self.wanted != "auto":
+            raise ValueError(
+                f"jacobian={source!r} does not work for this problem ({reason}). "
+                f"Use jacobian='auto' or jacobian={DIFFERENCES!r}."
+            )
+        _warn(f"Jacobians from {source!r} have stopped working ({reason}). The next source takes over.")
+
+    def _learn_noise(self, x: Array) -> Evaluating[None]:
+        if self.ledger.noise is None:
+            noise = yield from measure_precision(self.channel, self.box, x, self.random)
+            self.ledger.noise = None if self.exhausted else noise
+
+    def _exact(self, source: str, X: Array) -> Evaluating[tuple[Array, Array] | str]:
+        """Return F and Jacobians from an exact source, with NaN for what is missing, or why there are none."""
+        channel = self.channel
+        F, J = np.full((len(X), channel.m), np.nan), np.full((len(X), channel.m, X.shape[1]), np.nan)
+        if source == "problem":
+            if self.ledger.lacks_dF:
+                return 'it does not set out["dF"]'
+            trials = yield from channel.values(X, with_dF=True)
+            F = trials.F
+            for row, jacobian in enumerate(trials.jacobians):
+                J[row] = np.nan if jacobian is None else jacobian
+        elif callable(self.wanted):
+            channel.exhausted |= not channel.afford(1)
+            J = J if channel.exhausted else channel.called(self.wanted, X)
+        else:
+            if not channel.recorded(self.may_trace):
+                return "it is evaluated outside, between ask and tell"
+            count = channel.afford(len(X))
+            answer = channel.traced(X[:count], source) if count else (F[:0], J[:0])
+            channel.exhausted |= count < len(X)
+            if isinstance(answer, str):
+                return answer
+            F[:count], J[:count] = answer
+        if self.ledger.source == source:
+            self.ledger.n_jac += int((~np.isnan(J)).any(axis=(1, 2)).sum())
+        return F, J
+
+    def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
+        singular = [p for p in points if p.jac is not None and not np.isfinite(p.jac).all()]
+        missing = [p for p in points if p.jac is None]
+        for point in singular:
+            point.jac = None
+        # At the point itself, then just inside its bounds, then off a singularity inside the box.
+        for shift in (0.0, 1e-10, 1e-7):
+            if self.ledger.source != DIFFERENCES:
+                for part in chunks(len(missing), self.channel.m * len(self.box.lower)):
+                    yield from self._differentiate_exactly(missing[part], shift)
+            missing, singular = [p for p in missing if p.jac is None] + singular, []
+        if missing:
+            yield from self._differentiate_numerically(missing)
+
+    def _differentiate_exactly(self, points: Sequence[Point], shift: float) -> Evaluating[None]:
+        source, box = self.ledger.source, self.box
+        if source is None or source == DIFFERENCES or self.exhausted:
+            return
+        X, known = stack(points, "x"), stack(points, "f")
+        if shift:
+            margin = np.minimum(np.maximum(shift * box.sizes(X, 1.0), np.spacing(np.abs(X))), box.width / 4)
+            X = X + margin * self.random.uniform(-1, 1, X.shape) if shift > 1e-9 else X
+            X = box.clip(np.clip(X, box.lower + margin, box.upper - margin))
+        answer = yield from self._exact(source, X)
+        if isinstance(answer, str):
+            if self.wanted == "auto":
+                # An objective that now fails on every call raises here, before the source is given up.
+                yield from self._learn_noise(X[0])
+            self._give_up(source, answer)
+            self.ledger.source = DIFFERENCES
+            return
+        F, J = answer
+        J[:, :, box.width == 0] = 0.0
+        good = np.isfinite(J).all(axis=(1, 2))
+        if source != "function":
+            # An evaluation that failed this time has the gradient of its penalty.
+            scale = np.maximum(np.abs(known), self.magnitude)
+            good &= (np.abs(F - known) <= 1e3 * np.where(scale > 0, scale, 1.0)).all(axis=1)
+        for row in np.flatnonzero(good).tolist():
+            points[row].jac = J[row].copy()
+
+    def _differentiate_numerically(self, points: Sequence[Point]) -> Evaluating[None]:
+        channel, cost = self.channel, max(1, len(self.box.movable))
+        yield from self._learn_noise(points[0].x)
+        for part in chunks(len(points), channel.m * len(self.box.lower), at_most=BATCH_ROWS // cost):
+            # Half a Jacobian is worth nothing, so none is begun that the budget cannot finish.
+            group = points[part][: channel.afford(len(points[part]), cost)]
+            if group and self.ledger.noise is not None:
+                X, F = stack(group, "x"), stack(group, "f")
+                J = yield from difference_jacobians(channel, self.box, X, F, self.magnitude, self.ledger.noise)
+                for row in np.flatnonzero(np.isfinite(J).all(axis=(1, 2))).tolist():
+                    group[row].jac = J[row].copy()
+                    self.ledger.n_jac += 1
+            if len(group) < len(points[part]):
+                channel.starved = True
+                return
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FPDWarning, stacklevel=3)

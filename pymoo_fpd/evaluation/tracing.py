@@ -1,0 +1,84 @@
+"""Automatic differentiation of a problem's own code, with autograd or JAX."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+import pymoo.gradient
+from autograd.core import make_vjp
+from autograd.numpy.numpy_boxes import ArrayBox
+from autograd.tracer import isbox
+
+from pymoo_fpd.common import Array
+
+_TWINS = {"numpy": anp, "numpy.linalg": anp.linalg, "numpy.fft": anp.fft}
+_lock = threading.Lock()
+_outer_backends: list[str] = []
+
+
+def _dispatch(self: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    """Send a NumPy function that meets a traced array to autograd's version, where there is one."""
+    twin = getattr(_TWINS.get(function.__module__), function.__name__, None)
+    # An autograd primitive sees traced values only among its positional arguments, not inside lists.
+    if twin is not None and (not hasattr(twin, "fun") or any(map(isbox, args))):
+        try:
+            return twin(*args, **kwargs)
+        except NotImplementedError:
+            pass
+    return function.__wrapped__(*args, **kwargs)
+
+
+@contextmanager
+def _tracing(backend: str) -> Iterator[None]:
+    """Switch pymoo's toolbox to ``backend``, and let autograd follow plain NumPy functions.
+
+    Both are global, and a thread pool traces several points at once, so the last one out restores them.
+    """
+    with _lock:
+        if not _outer_backends and not hasattr(ArrayBox, "__array_function__"):
+            ArrayBox.__array_function__ = _dispatch
+        _outer_backends.append(pymoo.gradient.active_backend)
+        pymoo.gradient.activate(backend)
+    try:
+        yield
+    finally:
+        with _lock:
+            pymoo.gradient.activate(_outer_backends.pop())
+            if not _outer_backends and getattr(ArrayBox, "__array_function__", None) is _dispatch:
+                del ArrayBox.__array_function__
+
+
+def value_and_jacobian(function: Callable[[Any], Any], x: Array, m: int, backend: str) -> tuple[Array, Array]:
+    """Return F and its Jacobian for one point (n,), or for a batch (B, n) of independent points."""
+    shape = (*x.shape[:-1], m)
+    seeds = [np.broadcast_to(row, shape).copy() for row in np.eye(m)]
+    with _tracing(backend), np.errstate(all="ignore"):
+        F, gradients = (_with_jax if backend == "jax" else _with_autograd)(function, x.copy(), seeds)
+    return np.asarray(F, dtype=float), np.stack(gradients, axis=-2).astype(float, copy=False)
+
+
+def _with_autograd(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> tuple[Any, list[Any]]:
+    def traced(point: Any) -> Any:
+        F = function(point)
+        if isinstance(F, np.ndarray) and F.dtype == object:
+            F = F.tolist()
+        F = anp.array(F) if isinstance(F, list | tuple) else F
+        if not isbox(F):
+            # A failed evaluation, a constant, or code that dropped the trace. The callers tell them apart.
+            F = np.broadcast_to(np.asarray(F, dtype=float), seeds[0].shape) + 0 * anp.ravel(point)[0]
+        return anp.reshape(F, seeds[0].shape)
+
+    pull_back, F = make_vjp(traced, x)
+    return F, [pull_back(seed) for seed in seeds]
+
+
+def _with_jax(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> tuple[Any, list[Any]]:
+    import jax
+    import jax.experimental
+
+    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True):
+        F, pull_back = jax.vjp(lambda point: jax.numpy.asarray(function(point)).reshape(seeds[0].shape), x)
+        return F, [np.asarray(pull_back(seed.astype(F.dtype))[0]) for seed in seeds]

@@ -1,0 +1,99 @@
+"""Views of a user's problem to hand to pymoo's evaluator. They refer to the problem, and never copy it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymoo.constraints.as_penalty import ConstraintsAsPenalty
+from pymoo.core.individual import calc_cv
+from pymoo.core.problem import Problem
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.tracing import value_and_jacobian
+
+
+def _inherits(problem: Problem, *methods: str) -> bool:
+    return all(getattr(type(problem), name) is getattr(Problem, name) for name in methods)
+
+
+def _is_plainly_elementwise(problem: Problem) -> bool:
+    return problem.elementwise and _inherits(problem, "evaluate", "do", "_evaluate_elementwise")
+
+
+def can_evaluate(problem: Problem) -> bool:
+    """Whether the problem has code of its own, as one that is made for ask and tell does not."""
+    return "_evaluate" in vars(problem) or not _inherits(problem, "evaluate", "do", "_evaluate")
+
+
+def for_values(problem: Problem) -> Problem:
+    """Return the problem, or a view of it where pymoo alone would raise."""
+    if _is_plainly_elementwise(problem):
+        return _Elementwise(problem, None)
+    if type(problem).do is ConstraintsAsPenalty.do:
+        return _Penalised(problem)
+    return problem
+
+
+def for_tracing(problem: Problem, backend: str) -> Problem:
+    """Return a view of the problem that gives dF by automatic differentiation."""
+    return (_Elementwise if _is_plainly_elementwise(problem) else _Traced)(problem, backend)
+
+
+class _View(Problem):
+    def __init__(self, problem: Problem, backend: str | None = None) -> None:
+        self.viewed, self.traced_by = problem, backend
+
+    def __getattr__(self, name: str) -> Any:
+        if "viewed" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self.viewed, name)
+
+
+class _Penalised(_View):
+    """``ConstraintsAsPenalty``, whose own code fails to spread the penalty over several objectives."""
+
+    def do(self, X: Array, return_values_of: list[str], *args: Any, **kwargs: Any) -> dict[str, Any]:
+        out = self.viewed.__object__.do(X, ["F", "G", "H"], *args, **kwargs)
+        F, G, H = out["F"], out.pop("G"), out.pop("H")
+        penalised = F + self.viewed.penalty * calc_cv(G=G, H=H).reshape(-1, 1)
+        return {**out, "F": penalised, "__F__": F, "__G__": G, "__H__": H}
+
+
+class _Traced(_View):
+    def do(self, X: Array, return_values_of: list[str], *args: Any, **kwargs: Any) -> dict[str, Any]:
+        def values(points: Any) -> Any:
+            return for_values(self.viewed).do(points, ["F", "G", "H"], *args, **kwargs)["F"]
+
+        F, dF = value_and_jacobian(values, X, self.n_obj, str(self.traced_by))
+        return {"F": F, "dF": dF}
+
+
+class _Elementwise(_View):
+    """Evaluates through the problem's own runner, and fills in what a failed element left out."""
+
+    def _evaluate_elementwise(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        function = self.viewed.elementwise_func(self.viewed, args, kwargs)
+        if self.traced_by is not None:
+            function = _TracedElement(function, self.n_obj, self.traced_by)
+        elements = list(self.viewed.elementwise_runner(function, X))
+        for key in dict.fromkeys(key for element in elements for key in element):
+            values = [element.get(key) for element in elements]
+            if key == "F":
+                values = [np.full(self.n_obj, np.nan) if np.ndim(v) == 0 else v for v in values]
+            elif any(value is None for value in values):
+                shape = next((np.shape(value) for value in values if value is not None), None)
+                if shape is None:
+                    continue
+                values = [np.full(shape, np.nan) if value is None else value for value in values]
+            out[key] = np.array(values)
+
+
+class _TracedElement:
+    """Differentiates one element inside the worker that evaluates it, so that any runner can carry it."""
+
+    def __init__(self, function: Callable[[Any], dict[str, Any]], m: int, backend: str) -> None:
+        self.function, self.m, self.backend = function, m, backend
+
+    def __call__(self, x: Array) -> dict[str, Array]:
+        F, dF = value_and_jacobian(lambda point: self.function(point).get("F"), x, self.m, self.backend)
+        return {"F": F, "dF": dF}

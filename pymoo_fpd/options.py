@@ -1,0 +1,123 @@
+"""The algorithms' options: their defaults, the paper's values, and the checks on them."""
+
+import difflib
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.descent.backend import check_installed
+from pymoo_fpd.descent.line_search import LEAST_STEP
+
+JACOBIAN_SOURCES = ("auto", "problem", "autograd", "jax", "finite-difference")
+
+#: This project's additions to the paper. Each is an option that is True by default.
+ADDITIONS = (
+    "batch",
+    "scaling",
+    "curvature",
+    "adaptive_exploration",
+    "gap_filling",
+    "escape",
+    "spread_start",
+    "ration_jacobians",
+    "reject_penalties",
+    "keep_best",
+)
+PAPER: dict[str, Any] = {"pop_size": None, **dict.fromkeys(ADDITIONS, False)}
+
+#: What pymoo's ``Algorithm`` takes in its constructor. It ignores anything else in silence.
+PYMOO_OPTIONS = (
+    "termination",
+    "output",
+    "display",
+    "callback",
+    "archive",
+    "return_least_infeasible",
+    "save_history",
+    "verbose",
+    "seed",
+    "evaluator",
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. ``FrontProjectedDescent`` documents them."""
+
+    M: int = 0
+    alpha0: float = 1.0
+    delta: float = 0.5
+    gamma: float = 1e-4
+    sigma: float | Callable[[int], float] = 1e-7
+    crowding_quantile: float = 0.95
+    sampling: Any = None
+    pop_size: int | None = 100
+    jacobian: str | Callable[[Array], Any] = "auto"
+    qp_solver: str | None = None
+    batch: bool = True
+    scaling: bool = True
+    curvature: bool = True
+    adaptive_exploration: bool = True
+    gap_filling: bool = True
+    escape: bool = True
+    spread_start: bool = True
+    ration_jacobians: bool = True
+    reject_penalties: bool = True
+    keep_best: bool = True
+
+    def __post_init__(self) -> None:
+        require("M", self.M, "a whole number, 0 or more", lambda v: v >= 0, whole=True)
+        require("alpha0", self.alpha0, f"a number in ({LEAST_STEP}, 1]", lambda v: LEAST_STEP < v <= 1)
+        require("delta", self.delta, "a number in (0, 1)", lambda v: 0 < v < 1)
+        require("gamma", self.gamma, "a number in (0, 1)", lambda v: 0 < v < 1)
+        require("crowding_quantile", self.crowding_quantile, "a number in [0, 1]", lambda v: 0 <= v <= 1)
+        if not callable(self.sigma):
+            self.sigma_at(0)
+        if self.pop_size is not None:
+            require("pop_size", self.pop_size, "None or a whole number from 1", lambda v: v >= 1, whole=True)
+        if not (callable(self.jacobian) or (isinstance(self.jacobian, str) and self.jacobian in JACOBIAN_SOURCES)):
+            raise (ValueError if isinstance(self.jacobian, str) else TypeError)(
+                f"jacobian must be one of {', '.join(map(repr, JACOBIAN_SOURCES))}, or a function from "
+                f"X (B, n) to Jacobians (B, m, n), not {self.jacobian!r}."
+            )
+        check_installed(self.qp_solver)
+        for name in ADDITIONS:
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+
+    def sigma_at(self, k: int) -> float:
+        """Return sigma_k."""
+        value = self.sigma(k) if callable(self.sigma) else self.sigma
+        require("sigma", value, "a number from 0, or a function of k that gives one", lambda v: 0 <= v < np.inf)
+        return float(value)
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether gradients are rescaled before the direction QP."""
+        return self.scaling or self.curvature
+
+
+OPTION_NAMES = tuple(field.name for field in fields(Options))
+
+
+def require(name: str, value: Any, wanted: str, holds: Callable[[Any], bool], *, whole: bool = False) -> None:
+    """Raise unless ``value`` is a number for which ``holds`` is true."""
+    is_number = isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool)
+    if not (is_number and holds(value)):
+        raise (ValueError if is_number else TypeError)(f"{name} must be {wanted}, not {value!r}.")
+
+
+def refuse_unknown(given: Iterable[str], known: Iterable[str], taker: str) -> None:
+    """Raise for the first keyword that ``taker`` does not know, with the nearest that it does."""
+    known = sorted(known)
+    for name in given:
+        if name not in known:
+            near = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"It takes: {', '.join(known)}."
+            if name == "M":
+                hint = "The memory M belongs to NonmonotoneFPD."
+            raise TypeError(f"{taker} has no option {name!r}. {hint}")

@@ -1,0 +1,147 @@
+"""The start points, and X^0 from them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from pymoo.core.individual import Individual
+from pymoo.core.population import Population
+from pymoo.core.problem import Problem
+from pymoo.core.sampling import Sampling
+
+from pymoo_fpd.common import Array, FPDWarning, chunks
+from pymoo_fpd.descent.box import Box
+from pymoo_fpd.descent.front import Point, stack
+from pymoo_fpd.descent.objective import Evaluating, Trials
+from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.evaluation.penalties import penalised
+from pymoo_fpd.options import Options
+
+_DIAGONAL, _HYPERCUBE = 11, 29
+#: The paper's start is an n x n array.
+_DIAGONAL_MAX_VARIABLES = 20_000
+
+
+def given_points(sampling: Any, box: Box, m: int) -> list[Point]:
+    """Return copies of the caller's points, inside the box and without repeats. F is NaN where unknown."""
+    n = len(box.lower)
+    sampling = [sampling] if isinstance(sampling, Individual) else sampling
+    sized = isinstance(sampling, Population | list | tuple)
+    individuals = list(sampling) if sized and all(isinstance(i, Individual) for i in sampling) else []
+    try:
+        X = np.array([i.X for i in individuals] if individuals else sampling, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        raise (ValueError if sized else TypeError)(
+            f"sampling must be a pymoo Sampling, a Population, or points with {n} numbers each, such as res.X."
+        ) from None
+    X = X.T if n == 1 and X.shape[0] == 1 else X
+    if X.ndim != 2 or X.shape[1] != n or not len(X):
+        raise ValueError(f"sampling has shape {X.shape}. Give one point as ({n},), or several as (N, {n}).")
+    if not np.isfinite(X).all():
+        raise ValueError("sampling holds NaN, None or inf. Remove those points.")
+    inside = box.clip(X)
+    moved = (inside != X).any(axis=1)
+    if moved.any():
+        message = f"{moved.sum()} of {len(X)} start points lay outside the box, and were moved onto it."
+        warnings.warn(message, FPDWarning, stacklevel=2)
+    points: dict[bytes, Point] = {}
+    for row, x in enumerate(inside):
+        point = Point(x.copy(), np.full(m, np.nan))
+        known = individuals[row] if individuals and not moved[row] else None
+        if known is not None and np.shape(known.F) == (m,) and np.isfinite(np.asarray(known.F, float)).all():
+            point.f, point.extras = np.array(known.F, dtype=float), dict(known.data)
+            if np.shape(known.dF) == (m, n) and np.isfinite(known.dF).all():
+                point.jac = np.array(known.dF, dtype=float)
+        if x.tobytes() not in points or not np.isnan(point.f[0]):
+            points[x.tobytes()] = point
+    return list(points.values())
+
+
+def check_start(problem: Problem, box: Box, options: Options) -> None:
+    """Raise now for a start that could not be used later."""
+    if options.sampling is None:
+        if not options.spread_start and problem.n_var > _DIAGONAL_MAX_VARIABLES:
+            raise ValueError(
+                f"The paper starts from n points, which is too many for n = {problem.n_var}. Pass sampling=..."
+            )
+    elif not isinstance(options.sampling, Sampling):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FPDWarning)
+            given_points(options.sampling, box, problem.n_obj)
+
+
+def draw_start(problem: Problem, box: Box, options: Options, budget: float, random: np.random.Generator) -> list[Point]:
+    """Return the start points that the options ask for."""
+    sampling, (low, high) = options.sampling, box.finite_part()
+    if isinstance(sampling, Sampling):
+        if not box.closed.all():
+            problem = Problem(n_var=problem.n_var, n_obj=problem.n_obj, xl=low, xu=high)
+        sampling = sampling.do(problem, options.pop_size or 100, random_state=random)
+    elif sampling is None and options.spread_start:
+        # The middle comes first, so that the smallest budget is spent on it.
+        diagonal = np.linspace(0.02, 0.98, _DIAGONAL)
+        diagonal = diagonal[np.argsort(np.abs(diagonal - 0.5), kind="stable"), None] * np.ones(len(low))
+        shares = np.vstack([diagonal, _hypercube(_HYPERCUBE, len(low), random)])
+        sampling = box.clip(low + shares[: int(max(1, min(budget, len(shares))))] * (high - low))
+    elif sampling is None:
+        margin = np.minimum(1e-3, (high - low) / 4)
+        sampling = box.clip(np.linspace(low + margin, high - margin, len(low)))
+    return given_points(sampling, box, problem.n_obj)
+
+
+def _hypercube(count: int, n: int, random: np.random.Generator) -> Array:
+    strata = random.permuted(np.tile(np.arange(count), (n, 1)), axis=1).T
+    return (strata + random.random((count, n))) / count
+
+
+def evaluate_start(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Evaluating[list[Point]]:
+    """Return the start points with usable values. If there are none, search the box for some."""
+    found = [point for point in points if not np.isnan(point.f[0])]
+    unknown = [point for point in points if np.isnan(point.f[0])]
+    box, n = oracle.box, len(oracle.box.lower)
+    for part in chunks(len(unknown), oracle.channel.m * n):
+        found += _finite((yield from oracle.evaluate(stack(unknown[part], "x"), forced=True)))
+    low, high = box.finite_part()
+    middle, X = (low + high) / 2, stack(points[:20], "x")
+    # Towards the middle first, then at random in boxes of several sizes around it.
+    for attempt in range(11):
+        F = stack(found, "f")
+        sound = ~penalised(F) if found and reject_penalties else np.ones(len(found), dtype=bool)
+        if sound.any():
+            return [point for point, keep in zip(found, sound, strict=True) if keep]
+        if attempt == 10 or oracle.exhausted:
+            break
+        if attempt < 3:
+            guesses = np.unique(middle + (0.5, 0.1, 0.0)[attempt] * (X - middle), axis=0)
+        else:
+            spread = np.where(box.closed, 1.0 if attempt % 2 else 0.1, 4.0 ** (attempt - 3))
+            guesses = middle + (_hypercube(40, n, oracle.random) - 0.5) * spread * (high - low)
+            guesses[:10] = middle + (oracle.random.random((10, 1)) - 0.5) * spread * (high - low)
+        found += _finite((yield from oracle.evaluate(box.clip(guesses))))
+    if found:
+        return found  # Nothing is smaller, so these are the problem's true values.
+    raise ValueError(
+        "F is not finite at any start point, nor at any point tried towards the middle of the box or at "
+        "random. Pass a point where F is finite as sampling=..., and check that the problem sets out['F']."
+    )
+
+
+def _finite(trials: Trials) -> list[Point]:
+    return [trials.point(row) for row in np.flatnonzero(~np.isnan(trials.F[:, 0]))]
+
+
+def check_known_values(oracle: Oracle, point: Point) -> Evaluating[None]:
+    """Warn if a warm start's values are not this problem's, by evaluating one rounding error away from one."""
+    box = oracle.box
+    inside = (point.x > box.lower) & (point.x < box.upper) & (point.x != 0)
+    x = box.clip(np.where(inside, np.nextafter(point.x, np.inf), point.x))
+    for _ in range(3):
+        f = (yield from oracle.evaluate(x[None])).F[0]
+        if oracle.exhausted or (np.abs(f - point.f) <= 1e-4 * np.maximum(oracle.magnitude, np.abs(f))).all():
+            return
+    warnings.warn(
+        f"A start point came with F = {point.f}, but the problem gives {f} there. If the population was "
+        "evaluated on another problem, the front will be wrong: pass its points, res.X, instead.",
+        FPDWarning,
+        stacklevel=2,
+    )
