@@ -4,177 +4,174 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from pymoo.core.population import Population
-from pymoo.core.problem import Problem
 
-from pymoo_fpd import start
-from pymoo_fpd.admission import admit
-from pymoo_fpd.common import chunks
-from pymoo_fpd.descent import escape, gaps
-from pymoo_fpd.descent.front import Front, Point, covered, crowding_distances, stack, normalised
+from pymoo_fpd.common import Array, chunks
+from pymoo_fpd.descent.front import Front, Point, crowding_distances, stack
 from pymoo_fpd.descent.objective import Evaluating
 from pymoo_fpd.descent.reference import least_hypervolume, reference_set
-from pymoo_fpd.descent.scaling import relative_thetas
-from pymoo_fpd.descent.state import SearchTally, State
-from pymoo_fpd.descent.thinning import thinned, ends_of
-from pymoo_fpd.evaluation.budget import allowance
-from pymoo_fpd.evaluation.individuals import population_of
+from pymoo_fpd.descent.state import State
+from pymoo_fpd.descent.thinning import thinned
 from pymoo_fpd.evaluation.oracle import Oracle
-from pymoo_fpd.evaluation.views import can_evaluate
-from pymoo_fpd.options import OPTION_NAMES, PAPER, PYMOO_OPTIONS, Options, refuse_unknown
-from pymoo_fpd.output import FPDOutput
-from pymoo_fpd.phases import PATIENCE, Phases
-from pymoo_fpd.stepping import SteppedAlgorithm
-from pymoo_fpd.termination import STATIONARY, StationaryFrontTermination
+from pymoo_fpd.iteration.context import Context
+from pymoo_fpd.iteration.enrich import enrich
+from pymoo_fpd.iteration.explore import explore
+from pymoo_fpd.iteration.measure import measure
+from pymoo_fpd.iteration.refine import refine
+from pymoo_fpd.options import OPTION_NAMES, PAPER
+from pymoo_fpd.run import start
+from pymoo_fpd.run.stepping import SteppedAlgorithm
 
-RATION = 30
-FD_RATION = 6
 Self = TypeVar("Self", bound="FrontProjectedDescent")
+
+#: The iterations at which the Jacobian source is checked again, near the front that it has led to.
+_RECHECKS = (8, 32, 128, 512)
 
 
 class FrontProjectedDescent(SteppedAlgorithm):
-    _own_options = tuple(name for name in OPTION_NAMES if name != "M")
+    """Front Projected Descent (FPD): the paper's Algorithm 1, with this project's additions.
 
-    def __init__(self, **options: Any) -> None:
-        refuse_unknown(options, self._own_options + PYMOO_OPTIONS, type(self).__name__)
-        own = {name: options.pop(name) for name in self._own_options if name in options}
-        super().__init__(Options(**own), **{"output": FPDOutput(), **options})
+    One generation is one set iteration, and ``pop`` is X^k at ``n_gen == k + 1``. ``opt`` and ``res.F`` hold
+    the best front so far. ``paper()`` gives the published algorithm alone.
+
+    Args:
+        alpha0: The first step of every line search, in (1e-7, 1].
+        delta: The factor by which a rejected step shrinks, in (0, 1).
+        gamma: The share of the predicted decrease that a step must achieve, in (0, 1).
+        sigma: Points with theta >= -sigma are not refined. A number, or a function of k.
+        crowding_quantile: Points explore if their crowding distance reaches this quantile; 0 lets all.
+        sampling: A pymoo ``Sampling``, a ``Population``, or points (N, n) or (n,) as an array or list.
+        pop_size: The most points in the front, or None for no limit.
+        jacobian: ``"auto"``, ``"problem"``, ``"autograd"``, ``"jax"``, ``"finite-difference"``, or a
+            function from X (B, n) to Jacobians (B, m, n).
+        qp_solver: A qpsolvers backend that gets every direction QP.
+        **options: pymoo's own options, and a True or False for each addition: ``batch``, ``scaling``,
+            ``curvature``, ``learn_scales``, ``adaptive_exploration``, ``gap_filling``, ``escape``,
+            ``spread_start``, ``ration_jacobians``, ``reject_penalties`` and ``keep_best``.
+    """
+
+    _option_names = tuple(name for name in OPTION_NAMES if name != "M")
 
     @classmethod
     def paper(cls: type[Self], **options: Any) -> Self:
+        """Return the published algorithm: one point at a time, no limit on the front, and no additions.
+
+        It takes the same options as the class, and at most six objectives.
+        """
         return cls(**{**PAPER, **options})
 
-    def setup(self: Self, problem: Problem, verbose: bool | None = None, progress: bool = False, **kwargs: Any) -> Self:
-        start.check_start(problem, admit(problem, self.options), self.options)
-        if kwargs.get("termination", self.termination) is None:
-            kwargs["termination"] = StationaryFrontTermination()
-        self._forget_run()
-        return super().setup(problem, verbose=self.verbose if verbose is None else verbose, progress=progress, **kwargs)
+    def _initialize(self) -> None:
+        """Start the clock, and draw the start points."""
+        super()._initialize()
+        self._run["start"] = start.draw(self)
 
     def _next(self) -> Evaluating[None]:
+        """Make one generation: X^0 in the first, and X^(k+1) with its stationarity measure in the others."""
+        oracle = self._oracle()
         if self._sets is None:
-            yield from self._first_set()
+            self._sets = yield from start.first_state(oracle, self._run["start"], self._options)
+            del self._run["start"]
             return
-        if self._sets.k == self.n_iter - 2:
-            yield from self._measure(self._sets)
-            self._sets = yield from self._iterate(self._sets)
-        yield from self._measure(self._sets)
+        # After a fault, the iteration may be done already and only its measurement missing.
+        if self._sets.k < self.n_iter - 1:
+            self._sets = yield from self._measured(oracle, self._sets)
+            self._sets = yield from self._iterate(self._context(oracle, self._sets), self._sets)
+        self._sets = yield from self._measured(oracle, self._sets)
 
-    def _first_set(self):
-        options = self.options
-        oracle = self._oracle(None)
-        points = start.draw_start(self.problem, oracle.box, options, self._channel.recorded(lambda: allowance(self)), self.random_state)
-        points = yield from start.evaluate_start(oracle, points, options.reject_penalties)
-        front = thinned(Front.of(points), options.pop_size)
-        units = oracle.box.units(stack(front.points.tolist(), "x")) if options.scaling else np.ones(self.problem.n_var)
-        scouts = escape.enlist([], points[::-1], front, escape.SCOUTS) if options.escape else []
-        self._sets = State(0, front, front, (), front.F.max(axis=0), front, tuple(scouts), units, SearchTally())
-
-    def _oracle(self, sets):
-        magnitude = np.zeros(self.problem.n_obj) if sets is None else np.abs(sets.front.F).max(axis=0)
-        return Oracle(
-            self._channel, admit(self.problem, self.options), self._ledger, self.random_state, self.options.jacobian,
-            lambda: can_evaluate(self.problem) and not self._run["outside"], magnitude, self.options.reject_penalties and sets is not None,
-        )
-
-    def _phases(self, sets):
-        oracle = self._oracle(sets)
-        return Phases(oracle, oracle.box, self.options, self._backend, self.random_state, sets.units, self.options.sigma_at(sets.k), replace(sets.tally))
-
-    def _measure(self, sets):
-        if self._run.get("measured") == sets.k:
-            return
-        phases = self._phases(sets)
-        oracle = phases.objective
-        if self._ledger.source is None:
-            yield from oracle.choose_source(sets.front)
-        if self._ledger.source is None:
-            return
-        todo = [p for p in sets.front if p.direction is None and (p.jac is not None or p.failures < PATIENCE)]
-        scouts = list(sets.scouts)
-        if oracle.jacobian_cost > 1 and self.options.ration_jacobians:
-            scouts = scouts[:2]
-        if self.options.ration_jacobians:
-            ends = set(sets.front.points[ends_of(normalised(sets.front.F))])
-            todo.sort(key=lambda p: (p not in ends, p.theta))
-            todo = todo[: RATION if oracle.jacobian_cost == 1 else FD_RATION]
-        yield from phases.measure(todo + [p for p in scouts if p.direction is None])
-        aimed = [p for p in (*sets.front, *sets.scouts) if p.direction is not None]
-        if aimed and self.options.rescaled:
-            for point, theta in zip(aimed, relative_thetas(aimed, sets.front, sets.units).tolist()):
-                point.theta = theta
-        self._run["measured"] = sets.k
-
-    def _iterate(self, sets):
-        options, phases, front = self.options, self._phases(sets), sets.front
-        oracle, random = phases.objective, self.random_state
-        hat = sets.reference
-        distance = crowding_distances(front.F)
-        finite = distance[np.isfinite(distance)]
-        threshold = np.quantile(finite, options.crowding_quantile) if len(finite) else np.inf
-        explorers = {p for p in front.points[distance >= threshold]}
-        first = int(np.argmin(stack(front.points, "theta")))
-        rest = np.argsort(-distance, kind="stable")
-        queue = [*front.points[[first, *rest[rest != first]]], *sets.scouts]
-        scouts = []
-        for part in chunks(len(queue), front.F.shape[1] * len(sets.units), at_most=1000 if options.batch else 1):
-            if oracle.exhausted:
-                hat = hat.inserted(queue[part.start:])
+    def _iterate(self, context: Context, state: State) -> Evaluating[State]:
+        """Steps 4 to 17."""
+        options, front = self._options, state.front
+        hat = state.reference  # Step 4.
+        queue, explorers = _schedule(context, front)
+        queue += state.scouts
+        scouts: list[Point] = []
+        for part in chunks(
+            len(queue), front.F.shape[1] * len(state.units), at_most=1000 if options.batch else 1
+        ):
+            if context.objective.exhausted:
+                hat = hat.inserted(queue[part.start :])
                 break
-            block = queue[part]
-            beaten = covered(stack(block, "f"), hat.F, strictly=True)
-            block = [p for p, out in zip(block, beaten.tolist()) if p.life or not out]
-            Z = yield from phases.refine(block, hat)
-            hat = hat.inserted(Z)
-            scouts += [z for z in Z if z.life and z.theta < -phases.sigma and z.failures < 3]
-            hat = yield from phases.explore([z for x, z in zip(block, Z) if x in explorers], hat)
-        candidates = []
-        size = options.pop_size or 100
-        if options.gap_filling:
-            hat = hat.filtered()
-            filled = yield from gaps.fill_gaps(oracle, phases.box, hat.merged(front) if GAPMERGE else hat, size, random)
-            hat = hat.inserted([p for p, _ in filled])
-            wide = [p for p, width in filled if width > escape.WIDE * (1 if hat.F.shape[1] == 2 else 4)]
-            candidates += [wide[i] for i in random.permutation(len(wide))[:escape.WIDES]]
-        if options.escape:
-            jumped = yield from escape.jump(oracle, phases.box, hat, sets.units, escape.JUMPS, random)
-            hat = hat.inserted(jumped)
-            candidates = jumped[:escape.KEEP] + candidates
-            scouts = escape.enlist(scouts, candidates, hat, escape.SCOUTS if oracle.jacobian_cost == 1 else 2)
-        hat = hat.filtered()
-        corner = np.maximum(sets.corner, hat.F.max(axis=0))
-        window = (*sets.window, front)[-options.M :] if options.M else ()
-        small = thinned(hat, options.pop_size)
-        following, reference = self._close(small, window, sets.reference, None if options.batch else corner)
-        best = thinned(small.merged(sets.best), options.pop_size) if options.keep_best else following
-        for p in front.points[covered(front.F, following.F, strictly=True) & covered(front.F, best.F, strictly=True)]:
-            p.forget_derivatives()
-        return State(sets.k + 1, following, reference, window, corner, best, tuple(scouts), sets.units, phases.tally)
+            kept = set(hat.undominated(queue[part]))  # Step 6.
+            block = [x for x in queue[part] if x in kept or x.life]
+            Z = yield from refine(context, block, hat)  # Steps 7 to 11.
+            hat = hat.inserted(Z)  # Step 12.
+            sources = [z for x, z in zip(block, Z, strict=True) if x in explorers]
+            hat = yield from explore(context, sources, hat)  # Steps 13 to 16.
+            scouts += [z for z in Z if z.life]
+        hat, next_scouts = yield from enrich(context, state, hat, scouts)
 
-    def _close(self, hat, window, reference, corner):
+        corner = np.maximum(state.corner, hat.F.max(axis=0))
+        window = (*state.window, front)[-options.M :] if options.M else ()
+        hat = thinned(hat.filtered(), options.pop_size)
+        following, reference = self._next_sets(hat, window, state.reference, corner)  # Step 17.
+        best = thinned(hat.merged(state.best), options.pop_size) if options.keep_best else following
+        return state.followed_by(following, reference, window, corner, best, next_scouts, context.tally)
+
+    def _next_sets(
+        self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
+    ) -> tuple[Front, Front]:
+        """Return X^(k+1), and the set that the next iteration's X-hat starts from."""
         return hat, hat
 
-    @property
-    def Theta(self):
-        thetas = [p.theta for p in self._sets.front if p.direction is not None or p.failures]
-        return min(thetas, default=np.nan)
+    def _measured(self, oracle: Oracle, state: State) -> Evaluating[State]:
+        """Return the state with theta known on X^k, as Assumption 1 needs it."""
+        oracle.magnitude = np.abs(state.front.F).max(axis=0)
+        if state.measured:
+            return state
+        if oracle.ledger.source is None:
+            yield from start.check_known_values(oracle, state.front, self._options.sampling)
+        if oracle.ledger.source is None or state.k in _RECHECKS:
+            yield from oracle.choose_source(state.front, state.all_points())
+        if oracle.ledger.source is None:
+            return state
+        return (yield from measure(self._context(oracle, state), state))
 
-    def is_stationary(self, tol=STATIONARY):
-        return all(p.direction is not None for p in self._sets.front) and self.Theta >= -max(tol, self.options.sigma_at(self._sets.k))
+    def _context(self, oracle: Oracle, state: State) -> Context:
+        options, units, tally = self._options, state.units * state.stretch, replace(state.tally)
+        return Context(
+            oracle, oracle.box, options, self._backend, oracle.random, units, options.sigma_at(state.k), tally
+        )
 
-    @property
-    def n_jac(self):
-        return self._ledger.n_jac
-
-GAPMERGE = False
 
 class NonmonotoneFPD(FrontProjectedDescent):
-    _own_options = OPTION_NAMES
+    """Nonmonotone Front Projected Descent (FPD_NMT): Algorithm 1 with Procedures 1 to 3.
+
+    Steps are judged against a reference set that lags behind the front, so they can be longer.
+
+    Args:
+        M: How many earlier sets are remembered. 0 gives the monotone method.
+        **options: Those of ``FrontProjectedDescent``.
+    """
+
+    _option_names = OPTION_NAMES
 
     def __init__(self, M: int = 4, **options: Any) -> None:
         super().__init__(M=M, **options)
 
-    def _close(self, hat, window, reference, corner):
-        worst = least_hypervolume([*window, hat], corner)
-        following = thinned(hat.merged(worst), self.options.pop_size)
-        return following, thinned(reference_set(following, worst, reference), self.options.pop_size)
+    def _next_sets(
+        self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
+    ) -> tuple[Front, Front]:
+        """Procedure 3, and then Procedure 1 with the same worst set (Assumption 2).
+
+        Procedure 2 needs no code here: it is ``refine``'s rule, once X-hat starts from C^k and not from X^k.
+        """
+        size = self._options.pop_size
+        worst = least_hypervolume([*window, hat], None if self._options.batch else corner)
+        following = thinned(hat.merged(worst), size)
+        return following, thinned(reference_set(following, worst, previous), size)
+
+
+def _schedule(context: Context, front: Front) -> tuple[list[Point], set[Point]]:
+    """Return X^k in the order of work, and the points that the crowding heuristic lets explore.
+
+    The least stationary point comes first (Assumption 1), and the others by falling crowding distance. The
+    front is in lexicographic order, which settles ties.
+    """
+    distance = crowding_distances(front.F)
+    finite = distance[np.isfinite(distance)]
+    threshold = np.quantile(finite, context.options.crowding_quantile) if len(finite) else np.inf
+    explorers = set(front.points[distance >= threshold])
+    if context.rationed:
+        explorers = {point for point in explorers if point.jac is not None}
+    first = np.argmin(stack(front.points, "theta"))
+    others = np.argsort(-distance, kind="stable")
+    return front.points[np.append(first, others[others != first])].tolist(), explorers

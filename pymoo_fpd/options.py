@@ -19,6 +19,7 @@ ADDITIONS = (
     "batch",
     "scaling",
     "curvature",
+    "learn_scales",
     "adaptive_exploration",
     "gap_filling",
     "escape",
@@ -27,7 +28,7 @@ ADDITIONS = (
     "reject_penalties",
     "keep_best",
 )
-PAPER: dict[str, Any] = {"pop_size": None, **dict.fromkeys(ADDITIONS, False)}
+PAPER: dict[str, Any] = {"pop_size": None, "crowding_quantile": 0.95, **dict.fromkeys(ADDITIONS, False)}
 
 #: What pymoo's ``Algorithm`` takes in its constructor. It ignores anything else in silence.
 PYMOO_OPTIONS = (
@@ -53,7 +54,7 @@ class Options:
     delta: float = 0.5
     gamma: float = 1e-4
     sigma: float | Callable[[int], float] = 1e-7
-    crowding_quantile: float = 0.95
+    crowding_quantile: float = 0.6
     sampling: Any = None
     pop_size: int | None = 100
     jacobian: str | Callable[[Array], Any] = "auto"
@@ -61,6 +62,7 @@ class Options:
     batch: bool = True
     scaling: bool = True
     curvature: bool = True
+    learn_scales: bool = True
     adaptive_exploration: bool = True
     gap_filling: bool = True
     escape: bool = True
@@ -79,7 +81,9 @@ class Options:
             self.sigma_at(0)
         if self.pop_size is not None:
             require("pop_size", self.pop_size, "None or a whole number from 1", lambda v: v >= 1, whole=True)
-        if not (callable(self.jacobian) or (isinstance(self.jacobian, str) and self.jacobian in JACOBIAN_SOURCES)):
+        if not (
+            callable(self.jacobian) or (isinstance(self.jacobian, str) and self.jacobian in JACOBIAN_SOURCES)
+        ):
             raise (ValueError if isinstance(self.jacobian, str) else TypeError)(
                 f"jacobian must be one of {', '.join(map(repr, JACOBIAN_SOURCES))}, or a function from "
                 f"X (B, n) to Jacobians (B, m, n), not {self.jacobian!r}."
@@ -92,7 +96,9 @@ class Options:
     def sigma_at(self, k: int) -> float:
         """Return sigma_k."""
         value = self.sigma(k) if callable(self.sigma) else self.sigma
-        require("sigma", value, "a number from 0, or a function of k that gives one", lambda v: 0 <= v < np.inf)
+        require(
+            "sigma", value, "a number from 0, or a function of k that gives one", lambda v: 0 <= v < np.inf
+        )
         return float(value)
 
     @property

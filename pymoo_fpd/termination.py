@@ -61,8 +61,10 @@ class StationaryFrontTermination(Termination):
         self.settled = False
 
     def _update(self, algorithm: Any) -> float:
-        if not hasattr(algorithm, "is_stationary"):
-            raise TypeError("StationaryFrontTermination works with FrontProjectedDescent and NonmonotoneFPD only.")
+        if not hasattr(algorithm, "_is_stationary"):
+            raise TypeError(
+                "StationaryFrontTermination works with FrontProjectedDescent and NonmonotoneFPD only."
+            )
         if self.criteria[1].n_max_evals is None:
             self.criteria[1].n_max_evals = 100_000 + 1000 * algorithm.problem.n_var
         F = np.array([individual.F for individual in algorithm.opt])
@@ -70,7 +72,7 @@ class StationaryFrontTermination(Termination):
             self.anchor, self.waited = F, 0
         else:
             self.waited += 1
-        patience = self.period * (1 if algorithm.is_stationary(self.tol) else _STALL_PERIODS)
+        patience = self.period * (1 if algorithm._is_stationary(self.tol) else _STALL_PERIODS)
         self.settled = self.waited >= patience
         return max(min(1.0, self.waited / patience), *(limit.update(algorithm) for limit in self.criteria))
 
@@ -91,7 +93,7 @@ def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
     """Return ``res.success`` and ``res.message``. ``halted`` is the algorithm's own reason to stop, if any."""
     criteria = list(walk(algorithm.termination))
     ours = [c for c in criteria if isinstance(c, StationaryFrontTermination)]
-    stationary = algorithm.is_stationary(ours[0].tol if ours else STATIONARY)
+    stationary = algorithm._is_stationary(ours[0].tol if ours else STATIONARY)
     met = [c for c in criteria if c.has_terminated() and not parts_of(c)]
     limit = next((text for c in met for kind, text in _LIMITS.items() if isinstance(c, kind)), None)
     converged = False
@@ -101,7 +103,11 @@ def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
         reason = "Stopped because the evaluations that are left do not cover another Jacobian"
     elif halted == "idle" or any(c.settled for c in ours):
         converged = True
-        reason = "Converged: the front has stopped improving" if stationary else "Stalled: no step improves the front"
+        reason = (
+            "Converged: the front has stopped improving"
+            if stationary
+            else "Stalled: no step improves the front"
+        )
     elif any(c.force_termination for c in criteria):
         reason = "Stopped on request"
     elif limit:
@@ -111,7 +117,9 @@ def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
         reason = f"Stopped by {type((met or criteria)[0]).__name__}"
     size = 0 if algorithm.opt is None else len(algorithm.opt)
     state = "stationary" if stationary else "not shown to be stationary"
-    message = f"{reason}. It has {size} point{'s' * (size != 1)} and is {state} (Theta = {algorithm.Theta:.2g})."
+    message = (
+        f"{reason}. It has {size} point{'s' * (size != 1)} and is {state} (Theta = {algorithm.Theta:.2g})."
+    )
     if algorithm.n_jac == 0 and (halted == "budget" or limit == _LIMITS[MaximumFunctionCallTermination]):
         message += (
             f" The budget was too small for a single Jacobian, which by finite differences takes "

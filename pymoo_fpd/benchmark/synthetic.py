@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from pymoo.core.problem import Problem
+from pymoo.util.ref_dirs import get_reference_directions
+from scipy.linalg import eigh
 
 from pymoo_fpd.common import Array
 
@@ -43,8 +45,12 @@ class Rotated(Problem):
     The centres are of size ``size``. The box is five times that, or missing if not ``bounded``.
     """
 
-    def __init__(self, n_var: int, condition: float, seed: int = 0, size: float = 1.0, bounded: bool = True) -> None:
-        super().__init__(n_var=n_var, n_obj=2, xl=-5 * size if bounded else None, xu=5 * size if bounded else None)
+    def __init__(
+        self, n_var: int, condition: float, seed: int = 0, size: float = 1.0, bounded: bool = True
+    ) -> None:
+        super().__init__(
+            n_var=n_var, n_obj=2, xl=-5 * size if bounded else None, xu=5 * size if bounded else None
+        )
         random = np.random.default_rng(seed)
         self.centres = size * random.uniform(-1, 1, (2, n_var))
         roots = np.geomspace(1, condition, n_var) ** 0.5
@@ -52,11 +58,11 @@ class Rotated(Problem):
 
     def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         pairs = zip(self.centres, self.factors, strict=True)
-        out["F"] = np.column_stack([np.mean(((X - centre) @ factor) ** 2, axis=1) for centre, factor in pairs])
+        out["F"] = np.column_stack(
+            [np.mean(((X - centre) @ factor) ** 2, axis=1) for centre, factor in pairs]
+        )
 
     def _calc_pareto_front(self) -> Array:
-        from scipy.linalg import eigh
-
         # In the basis V that makes both Hessians diagonal, every weighted sum is minimised by a division.
         A, B = (factor @ factor.T for factor in self.factors)
         b, V = eigh(B, A)
@@ -87,9 +93,9 @@ def _on_sphere(u: Array, v: Array) -> Array:
 
 
 def sphere_front() -> Array:
-    """Return a dense front on the positive eighth of the unit sphere."""
-    u, v = np.meshgrid(np.linspace(0, 1, 150), np.linspace(0, 1, 150))
-    return _on_sphere(u.ravel(), v.ravel())
+    """Return 1,035 evenly spread points of the positive eighth of the unit sphere."""
+    F = get_reference_directions("das-dennis", 3, n_partitions=44)
+    return F / np.linalg.norm(F, axis=1, keepdims=True)
 
 
 class Rescaled(Problem):
@@ -99,7 +105,9 @@ class Rescaled(Problem):
         self.inner = inner
         self.stretch = 10 ** np.random.default_rng(seed).uniform(-6, 6, inner.n_var)
         self.weights = np.geomspace(1e-6, 1e6, inner.n_obj)[:: -1 if seed % 2 else 1]
-        super().__init__(n_var=inner.n_var, n_obj=inner.n_obj, xl=inner.xl * self.stretch, xu=inner.xu * self.stretch)
+        super().__init__(
+            n_var=inner.n_var, n_obj=inner.n_obj, xl=inner.xl * self.stretch, xu=inner.xu * self.stretch
+        )
 
     def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         out["F"] = self.inner.do(X / self.stretch, ["F"])["F"] * self.weights

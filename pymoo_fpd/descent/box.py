@@ -24,6 +24,13 @@ class Box:
         """Return the points of the box nearest to X."""
         return np.minimum(np.maximum(X, self.lower), self.upper)
 
+    def inset(self, X: Array, share: float) -> Array:
+        """Return the points nearest to X that keep a tiny share of the width away from the bounds."""
+        size = np.abs(np.where(self._has_lower, self.lower, np.where(self._has_upper, self.upper, 0.0)))
+        margin = share * np.where(self.closed, self.width, np.maximum(1.0, size))
+        margin = np.minimum(np.maximum(margin, 2 * np.spacing(size)), self.width / 4)
+        return np.minimum(np.maximum(X, self.lower + margin), self.upper - margin)
+
     def finite_part(self) -> tuple[Array, Array]:
         """Return finite bounds to draw start points from: the box, with each open side closed nearby."""
         anchor = np.where(self._has_lower, self.lower, np.where(self._has_upper, self.upper, 0.0))

@@ -67,20 +67,20 @@ def steepest_directions(
     return d, theta
 
 
-def solve_directions(J: Array, lo: Array, hi: Array, backend: Backend) -> Directions:
-    """Do the work of ``steepest_directions`` on checked input."""
+def solve_directions(J: Array, lo: Array, hi: Array, backend: Backend, slack: float = 0.0) -> Directions:
+    """Do the work of ``steepest_directions`` on checked input. ``slack`` is as in ``dual.ascend``."""
     if not 1e-60 < max(J.max(), -J.min()) < 1e60:
         # The weights do not change when J, lo and hi shrink together, and squares then stay in range.
         size = np.abs(J).max(axis=(1, 2))[:, None]
         size[size == 0] = 1.0
-        w = _weights(J / size[:, :, None], lo / size, hi / size, backend)
+        w = _weights(J / size[:, :, None], lo / size, hi / size, backend, slack)
     else:
-        w = _weights(J, lo, hi, backend)
+        w = _weights(J, lo, hi, backend, slack)
     d, value = step_of(w, J, lo, hi)
     return Directions(d, np.minimum(np.where(np.isnan(value), -np.inf, value), 0.0), w)
 
 
-def _weights(J: Array, lo: Array, hi: Array, backend: Backend) -> Array:
+def _weights(J: Array, lo: Array, hi: Array, backend: Backend, slack: float) -> Array:
     count, m, _ = J.shape
     if m <= 2 and not backend.chosen:
         return np.ones((count, 1)) if m == 1 else pair_weights(J, lo, hi)
@@ -95,7 +95,7 @@ def _weights(J: Array, lo: Array, hi: Array, backend: Backend) -> Array:
             w[row] = w[row] if answer is None else answer
     if len(rows):
         guess = None if backend.chosen else backend.guess_models
-        w[rows], solved = ascend(w[rows], J[rows], lo[rows], hi[rows], guess)
+        w[rows], solved = ascend(w[rows], J[rows], lo[rows], hi[rows], guess, slack)
         if not solved.all():
             backend.report("left a duality gap open")
     return w

@@ -95,11 +95,17 @@ def pair_weights(J: Array, lo: Array, hi: Array) -> Array:
     return w
 
 
-def ascend(w: Array, J: Array, lo: Array, hi: Array, guess: ModelSolver | None) -> tuple[Array, Array]:
-    """Improve ``w`` by Newton steps with exact line searches. Return it, and where its gap has closed."""
+def ascend(
+    w: Array, J: Array, lo: Array, hi: Array, guess: ModelSolver | None, slack: float
+) -> tuple[Array, Array]:
+    """Improve ``w`` by Newton steps with exact line searches. Return it, and where its gap has closed.
+
+    ``guess`` solves the first two models, which find the objectives that matter. The later ones differ
+    little from the last, so ``solve_model`` needs no help. ``slack`` is the gap to accept, relative to |d|^2.
+    """
     result, solved, rows = w.copy(), np.zeros(len(w), dtype=bool), np.arange(len(w))
     norms = np.maximum(row_norms(J), 1e-300)
-    for _ in range(100):
+    for step in range(100):
         r = combine(w, J)
         d = np.minimum(np.maximum(-r, lo), hi)
         free = d == -r
@@ -109,8 +115,8 @@ def ascend(w: Array, J: Array, lo: Array, hi: Array, guess: ModelSolver | None) 
         size = dot(w, norms)
         magnitudes = np.abs(J)
         rounding = 16 * _EPS * slopes_along(magnitudes, np.abs(d) + free * combine(w, magnitudes))
-        going = (excess > rounding + dot(w, rounding)[:, None]).any(axis=1)
-        solved[rows] = (excess <= 1e-9 * norms * size[:, None]).all(axis=1)
+        going = (excess > rounding + (dot(w, rounding) + slack * dot(d, d))[:, None]).any(axis=1)
+        solved[rows] = ~going | (excess <= 1e-9 * norms * size[:, None]).all(axis=1)
         if not going.any():
             break
         if not going.all():
@@ -122,7 +128,7 @@ def ascend(w: Array, J: Array, lo: Array, hi: Array, guess: ModelSolver | None) 
         G = J * free[:, None, :] / norms[:, :, None]
         Q = G @ G.transpose(0, 2, 1)
         model = Q, excess / norms / size[:, None], unit / unit.max(axis=1, keepdims=True), -w / unit
-        change = unit * solve_model(*model, start=guess(*model) if guess else np.zeros_like(w))
+        change = unit * solve_model(*model, start=guess(*model) if guess and step < 2 else np.zeros_like(w))
         t = best_on_segment(r, combine(change, J), lo, hi)
         moved = np.maximum(w + t[:, None] * change, 0.0)
         moved /= moved.sum(axis=1, keepdims=True)

@@ -4,57 +4,57 @@ The set can collapse onto a stationary corner that dominates everything near it,
 A point from elsewhere is dominated at first, so it needs some descent steps before it can be judged.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymoo_fpd.common import Array
 from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.front import Front, Point, covered, stack
+from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Objective
 
+#: The descent steps that a scout gets.
 LIFE = 8
-SCOUTS = 10
-JUMPS = 10
-WIDE = 0.05
-KEEP = 1
+PULL = 0.5
+SMALL = 0.5
 
 
 def jump(
     objective: Objective, box: Box, front: Front, units: Array, count: int, random: np.random.Generator
 ) -> Evaluating[list[Point]]:
-    """Evaluate copies of random points of the front with a few variables changed."""
-    if not len(box.movable) or count == 0:
+    """Evaluate copies of random points of the front, with a few variables changed."""
+    if not len(box.movable):
         return []
     parents = front.points[random.integers(len(front), size=count)].tolist()
+    rows = np.repeat(np.arange(count), random.geometric(0.7, count))
+    columns = box.movable[random.integers(len(box.movable), size=len(rows))]
+    # Among hundreds of variables, the few that an objective hangs on are those that move a point along the
+    # front. So some changes pick their variable by the size of a gradient.
+    for change in np.flatnonzero(random.random(len(rows)) < PULL):
+        jacobian = parents[rows[change]].jac
+        if jacobian is not None:
+            pull = np.cumsum((jacobian[random.integers(len(jacobian))] * units)[box.movable] ** 2)
+            if 0 < pull[-1] < np.inf:
+                columns[change] = box.movable[np.searchsorted(pull, pull[-1] * random.random())]
     X = stack(parents, "x")
-    for x, parent in zip(X, parents, strict=True):
-        chosen = box.movable[random.integers(len(box.movable), size=random.geometric(0.6))]
-        if parent.jac is not None and random.random() < 0.5:
-            # The variables that an objective hangs on are the ones that move a point along the front.
-            pull = np.abs(parent.jac[random.integers(len(parent.f))] * units)[box.movable]
-            pull = np.cumsum((pull / pull.max()) ** 2)
-            if np.isfinite(pull[-1]):
-                chosen = box.movable[np.searchsorted(pull, pull[-1] * random.random(len(chosen)))]
-        low = np.maximum(box.lower[chosen], x[chosen] - units[chosen])
-        high = np.minimum(box.upper[chosen], x[chosen] + units[chosen])
-        shrink = 1.0 if random.random() < 0.5 else 10 ** random.uniform(-1.5, 0)
-        x[chosen] += shrink * (random.uniform(low, high) - x[chosen])
+    x = X[rows, columns]
+    low = np.maximum(box.lower[columns], x - units[columns])
+    high = np.minimum(box.upper[columns], x + units[columns])
+    share = np.where(random.random(len(x)) < SMALL, 10 ** random.uniform(-1.2, 0, len(x)), 1.0)
+    X[rows, columns] += share * (low + random.random(len(x)) * (high - low) - x)
     trials = yield from objective.evaluate(box.clip(X))
-    found = []
-    for row in np.flatnonzero(~np.isnan(trials.F[:, 0])).tolist():
-        found.append(trials.point(row))
-        found[-1].inherit(parents[row])
-    return found
+    return trials.children(parents)
 
 
-def enlist(scouts: list[Point], candidates: list[Point], front: Front, room: int) -> list[Point]:
-    """Return the scouts that are still on their way, and then as many candidates as there is room for."""
-    for point in candidates:
-        point.life = LIFE
-    points = [point for point in scouts + candidates if point.life > 0]
-    if not points:
-        return []
-    outside = covered(stack(points, "f"), front.F, strictly=True)
-    for point, out in zip(points, outside.tolist(), strict=True):
-        point.life *= out
-    return [point for point in points if point.life > 0][:room]
-WIDES = 3
+def enlisted(
+    scouts: Sequence[Point], candidates: Sequence[Point], front: Front, room: int
+) -> tuple[Point, ...]:
+    """Return the scouts that are still outside the front, then candidates, as far as there is room."""
+    inside = set(front.undominated([*scouts, *candidates]))
+    for point in inside:
+        point.life = 0
+    staying = [point for point in scouts if point.life > 0][:room]
+    joining = [point for point in candidates if point not in inside][: room - len(staying)]
+    for point in joining:
+        point.life, point.theta = LIFE, -np.inf
+    return (*staying, *joining)

@@ -1,6 +1,6 @@
 """Points, and sets of mutually nondominated points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,14 +42,15 @@ class Point:
 
     def inherit(self, parent: "Point") -> None:
         """Start from what is known at a point nearby."""
-        self.theta, self.curvature, self.reach = parent.theta, parent.curvature, parent.reach
+        self.theta, self.reach = parent.theta, parent.reach
+        self.curvature, self.weights = parent.curvature, parent.weights
 
     def forget_derivatives(self) -> None:
         """Drop the Jacobian and all that follows from it."""
-        self.jac = self.direction = self.origin = self.origin_jac = self.individual = None
+        self.jac = self.direction = self.origin = self.origin_jac = None
 
 
-def stack(points: Sequence[Point], name: str) -> Array:
+def stack(points: Iterable[Point], name: str) -> Array:
     """Return one attribute of all the points as an array."""
     return np.array([getattr(point, name) for point in points])
 
@@ -119,6 +120,11 @@ class Front:
     def take(self, index: Array) -> "Front":
         """Return the points that an index array or a mask selects."""
         return Front(self.points[index], self.F[index])
+
+    def undominated(self, points: Sequence[Point]) -> list[Point]:
+        """Return those of the points that no point of this set dominates."""
+        beaten = covered(stack(points, "f"), self.F, strictly=True).tolist() if points else []
+        return [point for point, out in zip(points, beaten, strict=True) if not out]
 
     def joined(self, other: "Front") -> "Front":
         """Return this set's points and then the other's, with no filtering."""

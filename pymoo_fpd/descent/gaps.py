@@ -11,46 +11,34 @@ from pymoo_fpd.common import Array
 from pymoo_fpd.descent.box import Box
 from pymoo_fpd.descent.front import Front, Point, normalised, stack
 from pymoo_fpd.descent.objective import Evaluating, Objective
-from pymoo_fpd.descent.thinning import ends_of
-
-SHARE = 0.4
-PER_POINT = 3
-BEYOND = 0.15
 
 
 def fill_gaps(
-    objective: Objective, box: Box, front: Front, size: int, random: np.random.Generator
-) -> Evaluating[list[tuple[Point, float]]]:
-    """Evaluate points between neighbours and beyond the ends. Return each with the width of its gap."""
-    if len(front) < 2:
-        return []
+    objective: Objective, box: Box, front: Front, count: int, random: np.random.Generator
+) -> Evaluating[tuple[list[Point], Array]]:
+    """Evaluate ``count`` points between neighbours, and a few beyond them. Return them and their gaps' widths."""
     N = normalised(front.F)
     a, b = _neighbours(N, random)
     widths = np.linalg.norm(N[a] - N[b], axis=1)
-    count = max(2, min(int(SHARE * size), PER_POINT * len(front)))
+    if not widths.sum() > 0:
+        return [], np.empty(0)
     # Evenly spaced marks on the gaps laid end to end: a wide gap gets several points, spread over it.
     edges = np.cumsum(widths**2)
     marks = (np.arange(count) + random.random()) / count * edges[-1]
     gap = np.minimum(np.searchsorted(edges, marks), len(edges) - 1)
-    t = 0.5 + 0.7 * (0.5 - (edges[gap] - marks) / widths[gap] ** 2)
-    outer = np.flatnonzero(np.isin(a, ends_of(N)) | np.isin(b, ends_of(N)))
-    if N.shape[1] > 2:
-        outer = random.integers(len(a), size=int(BEYOND * size) + 1)
+    t = 0.85 - 0.7 * (edges[gap] - marks) / np.maximum(widths[gap] ** 2, 1e-300)
+    # Lines are followed outwards too: past the two ends of a curve, or towards the rim of a surface.
+    outer = np.array([0, len(a) - 1]) if N.shape[1] == 2 else random.integers(len(a), size=count // 3 + 1)
+    backwards = (
+        np.array([True, False]) if N.shape[1] == 2 else N[a[outer]].min(axis=1) < N[b[outer]].min(axis=1)
+    )
     beyond = 2.0 ** random.uniform(-2, 2, len(outer))
-    side = N[a[outer]].min(axis=1) < N[b[outer]].min(axis=1)
-    if N.shape[1] == 2:
-        outer, side = np.array([0, len(a) - 1]), np.array([True, False])
-        beyond = 2.0 ** random.uniform(-2, 2, 2)
-    gap, t = np.append(gap, outer), np.append(t, np.where(side, -beyond, 1 + beyond))
-    first, second = front.points[a[gap]].tolist(), front.points[b[gap]].tolist()
-    X = stack(first, "x")
-    trials = yield from objective.evaluate(box.clip(X + t[:, None] * (stack(second, "x") - X)))
-    found = []
-    for row in np.flatnonzero(~np.isnan(trials.F[:, 0])).tolist():
-        point, parent = trials.point(row), first[row] if t[row] < 0.5 else second[row]
-        point.inherit(parent)
-        found.append((point, float(widths[gap[row]])))
-    return found
+    gap, t = np.append(gap, outer), np.append(t, np.where(backwards, -beyond, 1 + beyond))
+    X = stack(front.points[a[gap]], "x")
+    X += t[:, None] * (stack(front.points[b[gap]], "x") - X)
+    trials = yield from objective.evaluate(box.clip(X))
+    nearer = front.points[np.where(t < 0.5, a[gap], b[gap])]
+    return trials.children(nearer), widths[gap[trials.usable]]
 
 
 def _neighbours(N: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -60,6 +48,6 @@ def _neighbours(N: Array, random: np.random.Generator) -> tuple[Array, Array]:
         return order[:-1], order[1:]
     rows = random.permutation(len(N))[:200]
     squares = cdist(N[rows], N[rows], "sqeuclidean")
-    some = squares[:40]
+    some = squares[:30]
     a, b = np.nonzero(((some[:, None, :] + squares).min(axis=2) >= some) & (some > 0))
     return rows[a], rows[b]

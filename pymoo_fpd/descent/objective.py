@@ -7,6 +7,8 @@ generator, called with ``yield from``, and what it yields is the evaluation laye
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
+import numpy as np
+
 from pymoo_fpd.common import Array
 from pymoo_fpd.descent.front import Point
 
@@ -23,6 +25,19 @@ class Trials(NamedTuple):
     F: Array
     jacobians: Sequence[Array | None]
     extras: Sequence[dict[str, Any] | None]
+
+    @property
+    def usable(self) -> Array:
+        """The rows that have values."""
+        return np.flatnonzero(~np.isnan(self.F[:, 0]))
+
+    def children(self, parents: Sequence[Point] | Array) -> list[Point]:
+        """Return the usable trials as points, each starting from what is known at its parent."""
+        points = []
+        for row in self.usable.tolist():
+            points.append(self.point(row))
+            points[-1].inherit(parents[row])
+        return points
 
     def point(self, row: int) -> Point:
         """Return one trial as a point that does not keep the batch's arrays alive."""

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.descent.dual import dot, row_norms, slopes_along
+from pymoo_fpd.descent.dual import combine, dot, row_norms, slopes_along
 from pymoo_fpd.descent.front import Front, Point, stack
 
 #: The length of a point's first step, which serves to measure its curvature.
@@ -24,7 +24,9 @@ FIRST_STEP = 0.05
 FLAT = 1e6
 #: No step is more than this many times longer than the one before.
 GROWTH = 1e3
-ABB = 0.5
+#: How fast the units of the variables are learnt, and how far they may move from the box widths.
+LEARNING_RATE = 0.2
+STRETCH_LIMITS = (1e-3, 10.0)
 
 
 def usable_part(G: Array, lo: Array, hi: Array) -> Array:
@@ -34,37 +36,52 @@ def usable_part(G: Array, lo: Array, hi: Array) -> Array:
     return G * (((G > 0) & (lo < 0)[:, None]) | ((G < 0) & (hi > 0)[:, None]))
 
 
-def curvatures(points: Sequence[Point], X: Array, G: Array, norms: Array, units: Array) -> Array:
-    """Return lambda (B, m): from the step that led to each point, or else inherited, or else a first guess."""
-    result = norms / FIRST_STEP
-    for row, point in enumerate(points):
-        if point.curvature is not None:
-            result[row] = point.curvature
+def curvatures(points: Sequence[Point], G: Array, norms: Array, units: Array) -> tuple[Array, Array]:
+    """Return lambda (B, m): from the step that led to each point, or else inherited, or else a first guess.
+
+    Also return each variable's share in the changes of gradient over those steps, summed over the steps (n,).
+    """
+    guess = norms / FIRST_STEP
+    result = np.array(
+        [first if p.curvature is None else p.curvature for p, first in zip(points, guess, strict=True)]
+    )
     rows = [row for row, point in enumerate(points) if point.origin is not None]
+    stiffness = np.zeros(len(units))
     if rows:
         stepped = [points[row] for row in rows]
-        s = (X[rows] - stack(stepped, "origin")) / units
+        s = (stack(stepped, "x") - stack(stepped, "origin")) / units
         y = (G[rows] - stack(stepped, "origin_jac") * units) * (s != 0)[:, None]
         length = np.sqrt(dot(s, s))[:, None]
         along, across = slopes_along(y, s) / length**2, row_norms(y) / length
-        # The two Barzilai-Borwein estimates, the cautious one where s is far from an eigenvector.
-        secant = np.where(along > 0, np.where(along**2 < ABB * across**2, across**2 / along, along), across)
-        secant = np.where(along > 0.03 * across, secant, across)
-        secant = np.maximum(secant, norms[rows] / (FLAT * length))
+        # Barzilai and Borwein's two estimates: the larger where s is far from an eigenvector. Where the
+        # curvature along s is negative or next to nothing, their geometric mean still has a meaning.
+        secant = np.where(along**2 < 0.5 * across**2, across**2 / along, along)
+        secant = np.maximum(np.where(along > 0.03 * across, secant, across), norms[rows] / (FLAT * length))
         result[rows] = np.where(np.isfinite(secant), secant, result[rows])
+        change = combine(stack(stepped, "weights") / np.maximum(result[rows], 1e-300), y) ** 2
+        total = change.sum(axis=1)
+        sound = (total > 0) & (total < np.inf)
+        stiffness = (1 / total[sound]) @ change[sound]
         for point, radius in zip(stepped, (GROWTH * length[:, 0]).tolist(), strict=True):
             point.radius, point.origin, point.origin_jac = radius or point.radius, None, None
-    return np.where(result > 0, result, norms / FIRST_STEP)
+    return np.where(result > 0, result, guess), stiffness
+
+
+def restretched(stretch: Array, stiffness: Array) -> Array:
+    """Shorten the units of the variables whose gradients change most, which evens out the curvatures."""
+    steps = stiffness.sum()
+    if not 0 < steps < np.inf:
+        return stretch
+    stretch = stretch * (1 + stiffness / stiffness.mean()) ** (-LEARNING_RATE * steps / (steps + 2))
+    return np.clip(stretch / np.median(stretch), *STRETCH_LIMITS)
 
 
 def raise_curvature(point: Point, step: float, trial: Array, length: float) -> None:
     """Learn from a rejected trial at ``step`` times the direction, whose own scaled length is ``length``."""
     assert point.curvature is not None and point.slopes is not None
     seen = 2 * (trial - point.f - step * point.slopes) / (step * length) ** 2
-    # A jump in F is no curvature, so one trial may shorten the step only so far.
-    limit = 1e2 * np.abs(point.slopes).max() / (step * length**2) * np.inf
-    point.curvature = np.fmax(point.curvature, np.fmin(np.where(np.isfinite(seen), seen, 0.0), limit))
-    point.radius = 0.5 * step * length
+    point.curvature = np.maximum(point.curvature, np.where(np.isfinite(seen), seen, 0.0))
+    point.radius = float(0.5 * step * length)
 
 
 def release_stuck(G: Array, lo: Array, hi: Array, stuck: Array) -> None:
@@ -81,7 +98,9 @@ def release_stuck(G: Array, lo: Array, hi: Array, stuck: Array) -> None:
 
 def relative_thetas(points: Sequence[Point], front: Front, units: Array) -> Array:
     """Return theta of each point in the units that the front sets."""
-    ends = stack(front.points[np.append(front.F.argmin(axis=0), front.F.argmax(axis=0))].tolist(), "x") / units
+    ends = (
+        stack(front.points[np.append(front.F.argmin(axis=0), front.F.argmax(axis=0))].tolist(), "x") / units
+    )
     curvature = stack(points, "curvature")
     # The floors matter when the objectives do not conflict, and the front shrinks to a point.
     floor = 1e-3 * np.clip(np.abs(ends).max(), 1e-4, 1.0)

@@ -29,9 +29,31 @@ class State:
     #: The best front so far, and the points that descend outside the set.
     best: Front
     scouts: tuple[Point, ...]
-    #: The length that each variable is measured in.
+    #: Each variable is measured in a length from the box, times a factor that is learnt on the way.
     units: Array
+    stretch: Array
     tally: SearchTally
+    #: Whether the directions of X^k have been worked out.
+    measured: bool = False
+
+    def followed_by(
+        self,
+        front: Front,
+        reference: Front,
+        window: tuple[Front, ...],
+        corner: Array,
+        best: Front,
+        scouts: tuple[Point, ...],
+        tally: SearchTally,
+    ) -> "State":
+        """Return the next state, and free the derivatives of the points that have been overtaken for good."""
+        staying = {*front, *best}
+        left = [point for point in self.front if point not in staying]
+        for point in set(left).difference(front.undominated(left)):
+            point.forget_derivatives()
+        return State(
+            self.k + 1, front, reference, window, corner, best, scouts, self.units, self.stretch, tally
+        )
 
     def all_points(self) -> list[Point]:
         """Return every point that the state holds, once."""

@@ -65,7 +65,9 @@ class Channel:
         missing = len(X) - count
         self.exhausted |= missing > 0
         padding = [None] * missing
-        return Trials(X, np.vstack([F, np.full((missing, self.m), np.nan)]), jacobians + padding, extras + padding)
+        return Trials(
+            X, np.vstack([F, np.full((missing, self.m), np.nan)]), jacobians + padding, extras + padding
+        )
 
     def serve(self, request: Request) -> Population:
         """Answer a request with the algorithm's own evaluator."""
@@ -96,7 +98,9 @@ class Channel:
             if allowance(self.host) >= 2 * len(X):
                 second = attempt()
                 if type(second) is not type(first):
-                    raise second if isinstance(second, Exception) and type(attempt()) is type(first) else first
+                    raise (
+                        second if isinstance(second, Exception) and type(attempt()) is type(first) else first
+                    )
             return f"{type(first).__name__}: {first}"
 
         return self.recorded(decide)
@@ -120,7 +124,9 @@ class Channel:
         evaluator, pop = self.host.evaluator, unevaluated(request.X)
         wanted = values_wanted(evaluator.evaluate_values_of, request.with_dF)
         with self._user_code():
-            evaluator.eval(problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host)
+            evaluator.eval(
+                problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host
+            )
         return pop
 
     @contextmanager

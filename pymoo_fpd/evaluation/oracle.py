@@ -13,7 +13,12 @@ from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Trials
 from pymoo_fpd.evaluation.channel import Channel
 from pymoo_fpd.evaluation.check import wrong_objectives
-from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, interior_probes, measure_precision
+from pymoo_fpd.evaluation.differences import (
+    BATCH_ROWS,
+    difference_jacobians,
+    interior_probes,
+    measure_precision,
+)
 from pymoo_fpd.evaluation.penalties import ceiling
 
 DIFFERENCES = "finite-difference"
@@ -33,6 +38,8 @@ class Ledger:
     lacks_dF: bool = False
     #: Whether a source that the user insists on has failed its check.
     refuted: bool = False
+    #: Whether a Jacobian on a bound was not finite. From then on, all are taken just inside the bounds.
+    singular: bool = False
 
 
 @dataclass
@@ -49,7 +56,7 @@ class Oracle:
     may_trace: Callable[[], bool]
     #: The size of each objective on the front (m,), and whether values far above it are rejected.
     magnitude: Array
-    reject_penalties: bool = False
+    reject_penalties: bool
 
     @property
     def exhausted(self) -> bool:
@@ -75,21 +82,34 @@ class Oracle:
         if with_dF:
             ledger.n_jac += sum(J is not None for J in trials.jacobians)
         if self.reject_penalties:
-            trials.F[(trials.F >= ceiling(self.magnitude)).any(axis=1)] = np.nan
+            trials.F[(ceiling(self.magnitude) <= trials.F).any(axis=1)] = np.nan
         return trials if with_dF else trials._replace(jacobians=[None] * len(X))
 
-    def choose_source(self, front: Front) -> Evaluating[None]:
-        """Take the first source that passes its check near the front, from the one in use onwards."""
-        ledger, auto = self.ledger, self.wanted == "auto"
-        sources = _AUTO if auto else ("function" if callable(self.wanted) else self.wanted,)
-        rows = np.linspace(0, len(front) - 1, 3).astype(int)
-        X, V = interior_probes(self.box, stack(front.points[rows].tolist(), "x"), self.random)
+    def choose_source(self, front: Front, points: Sequence[Point]) -> Evaluating[None]:
+        """Take the first source that passes its check near the front, from the one in use onwards.
+
+        If the points have Jacobians from another source, those are dropped.
+        """
+        ledger = self.ledger
+        sources = _AUTO if self.wanted == "auto" else ("function" if callable(self.wanted) else self.wanted,)
+        probed = front.points[np.linspace(0, len(front) - 1, 3).astype(int)]
+        X, V = interior_probes(self.box, stack(probed, "x"), self.random)
         for source in sources[sources.index(ledger.source or sources[0]) :]:
             if source == DIFFERENCES:
                 yield from self._learn_noise(X[1])
             elif not (yield from self._passes(source, X, V)):
                 continue
             if not self.exhausted:
+                if source != (ledger.source or "problem"):
+                    ledger.n_jac *= ledger.source is not None
+                    for point in points:
+                        point.forget_derivatives()
+                        point.failures, point.curvature, point.radius, point.individual = (
+                            0,
+                            None,
+                            np.inf,
+                            None,
+                        )
                 ledger.source = source
             return
 
@@ -104,12 +124,16 @@ class Oracle:
                 self._give_up(source, answer)
             return False
         F, J = answer
-        J[(np.isnan(F) | (np.abs(F) >= ceiling(self.magnitude))).any(axis=1) & (source != "function")] = np.nan
+        J[(np.isnan(F) | (np.abs(F) >= ceiling(self.magnitude))).any(axis=1) & (source != "function")] = (
+            np.nan
+        )
         wrong = yield from wrong_objectives(self.channel, self.box, X, V, J)
         if not wrong:
             return True
         names = ", ".join(f"objective {j} (F[:, {j}])" for j in wrong)
-        origin = {"problem": 'The problem\'s out["dF"]', "function": "The jacobian function"}.get(source, source)
+        origin = {"problem": 'The problem\'s out["dF"]', "function": "The jacobian function"}.get(
+            source, source
+        )
         fault = f"{origin} disagrees with finite differences in {names}."
         if self.wanted != "auto":
             if not self.ledger.refuted:
@@ -156,18 +180,16 @@ class Oracle:
             if isinstance(answer, str):
                 return answer
             F[:count], J[:count] = answer
-        if self.ledger.source == source:
-            self.ledger.n_jac += int((~np.isnan(J)).any(axis=(1, 2)).sum())
         return F, J
 
     def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
-        singular = [p for p in points if p.jac is not None and not np.isfinite(p.jac).all()]
+        singular = [p for p in points if p.jac is not None and not np.isfinite(p.jac.sum())]
         missing = [p for p in points if p.jac is None]
         for point in singular:
             point.jac = None
         # At the point itself, then just inside its bounds, then off a singularity inside the box.
         for shift in (0.0, 1e-10, 1e-7):
-            if self.ledger.source != DIFFERENCES:
+            if self.ledger.source != DIFFERENCES and (shift or not self.ledger.singular):
                 for part in chunks(len(missing), self.channel.m * len(self.box.lower)):
                     yield from self._differentiate_exactly(missing[part], shift)
             missing, singular = [p for p in missing if p.jac is None] + singular, []
@@ -179,10 +201,9 @@ class Oracle:
         if source is None or source == DIFFERENCES or self.exhausted:
             return
         X, known = stack(points, "x"), stack(points, "f")
-        if shift:
-            margin = np.minimum(np.maximum(shift * box.sizes(X, 1.0), np.spacing(np.abs(X))), box.width / 4)
-            X = X + margin * self.random.uniform(-1, 1, X.shape) if shift > 1e-9 else X
-            X = box.clip(np.clip(X, box.lower + margin, box.upper - margin))
+        X = box.inset(X, shift) if shift else X
+        if shift > 1e-9:
+            X = box.clip(X + 0.5 * shift * box.sizes(X, 1.0) * self.random.uniform(-1, 1, X.shape))
         answer = yield from self._exact(source, X)
         if isinstance(answer, str):
             if self.wanted == "auto":
@@ -194,12 +215,18 @@ class Oracle:
         F, J = answer
         J[:, :, box.width == 0] = 0.0
         good = np.isfinite(J).all(axis=(1, 2))
+        if not good.all() and source != "problem":
+            on_bound = ((box.lower == X) | (box.upper == X)).any(axis=1)
+            self.ledger.singular |= bool(
+                (on_bound & ~good & (np.isfinite(F).all(axis=1) | (source == "function"))).any()
+            )
         if source != "function":
             # An evaluation that failed this time has the gradient of its penalty.
             scale = np.maximum(np.abs(known), self.magnitude)
             good &= (np.abs(F - known) <= 1e3 * np.where(scale > 0, scale, 1.0)).all(axis=1)
         for row in np.flatnonzero(good).tolist():
             points[row].jac = J[row].copy()
+            self.ledger.n_jac += 1
 
     def _differentiate_numerically(self, points: Sequence[Point]) -> Evaluating[None]:
         channel, cost = self.channel, max(1, len(self.box.movable))
@@ -209,7 +236,9 @@ class Oracle:
             group = points[part][: channel.afford(len(points[part]), cost)]
             if group and self.ledger.noise is not None:
                 X, F = stack(group, "x"), stack(group, "f")
-                J = yield from difference_jacobians(channel, self.box, X, F, self.magnitude, self.ledger.noise)
+                J = yield from difference_jacobians(
+                    channel, self.box, X, F, self.magnitude, self.ledger.noise
+                )
                 for row in np.flatnonzero(np.isfinite(J).all(axis=(1, 2))).tolist():
                     group[row].jac = J[row].copy()
                     self.ledger.n_jac += 1

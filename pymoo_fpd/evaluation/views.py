@@ -7,6 +7,7 @@ import numpy as np
 from pymoo.constraints.as_penalty import ConstraintsAsPenalty
 from pymoo.core.individual import calc_cv
 from pymoo.core.problem import Problem
+from pymoo.gradient.automatic import AutomaticDifferentiation
 
 from pymoo_fpd.common import Array
 from pymoo_fpd.evaluation.tracing import value_and_jacobian
@@ -61,8 +62,11 @@ class _Penalised(_View):
 
 class _Traced(_View):
     def do(self, X: Array, return_values_of: list[str], *args: Any, **kwargs: Any) -> dict[str, Any]:
+        # pymoo's wrapper would start a second trace inside this one.
+        problem = self.viewed.__object__ if isinstance(self.viewed, AutomaticDifferentiation) else self.viewed
+
         def values(points: Any) -> Any:
-            return for_values(self.viewed).do(points, ["F", "G", "H"], *args, **kwargs)["F"]
+            return for_values(problem).do(points, ["F", "G", "H"], *args, **kwargs)["F"]
 
         F, dF = value_and_jacobian(values, X, self.n_obj, str(self.traced_by))
         return {"F": F, "dF": dF}

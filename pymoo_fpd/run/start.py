@@ -11,11 +11,16 @@ from pymoo.core.sampling import Sampling
 
 from pymoo_fpd.common import Array, FPDWarning, chunks
 from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.front import Point, stack
+from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Trials
+from pymoo_fpd.descent.state import SearchTally, State
+from pymoo_fpd.descent.thinning import thinned
+from pymoo_fpd.evaluation.budget import allowance
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.penalties import penalised
+from pymoo_fpd.iteration.enrich import first_scouts
 from pymoo_fpd.options import Options
+from pymoo_fpd.run.admission import admit
 
 _DIAGONAL, _HYPERCUBE = 11, 29
 #: The paper's start is an n x n array.
@@ -49,7 +54,8 @@ def given_points(sampling: Any, box: Box, m: int) -> list[Point]:
         point = Point(x.copy(), np.full(m, np.nan))
         known = individuals[row] if individuals and not moved[row] else None
         if known is not None and np.shape(known.F) == (m,) and np.isfinite(np.asarray(known.F, float)).all():
-            point.f, point.extras = np.array(known.F, dtype=float), dict(known.data)
+            point.f = np.array(known.F, dtype=float)
+            point.extras = {key: value for key, value in known.data.items() if key not in ("n_gen", "n_iter")}
             if np.shape(known.dF) == (m, n) and np.isfinite(known.dF).all():
                 point.jac = np.array(known.dF, dtype=float)
         if x.tobytes() not in points or not np.isnan(point.f[0]):
@@ -70,8 +76,10 @@ def check_start(problem: Problem, box: Box, options: Options) -> None:
             given_points(options.sampling, box, problem.n_obj)
 
 
-def draw_start(problem: Problem, box: Box, options: Options, budget: float, random: np.random.Generator) -> list[Point]:
-    """Return the start points that the options ask for."""
+def draw(algorithm: Any) -> list[dict[str, Any]]:
+    """Return the start points that an algorithm's options ask for, in a form that a checkpoint can hold."""
+    problem, options, random = algorithm.problem, algorithm._options, algorithm.random_state
+    box, budget = admit(problem, options), allowance(algorithm)
     sampling, (low, high) = options.sampling, box.finite_part()
     if isinstance(sampling, Sampling):
         if not box.closed.all():
@@ -86,7 +94,8 @@ def draw_start(problem: Problem, box: Box, options: Options, budget: float, rand
     elif sampling is None:
         margin = np.minimum(1e-3, (high - low) / 4)
         sampling = box.clip(np.linspace(low + margin, high - margin, len(low)))
-    return given_points(sampling, box, problem.n_obj)
+    points = given_points(sampling, box, problem.n_obj)
+    return [{"x": p.x, "f": p.f, "extras": p.extras, "jac": p.jac} for p in points]
 
 
 def _hypercube(count: int, n: int, random: np.random.Generator) -> Array:
@@ -94,7 +103,16 @@ def _hypercube(count: int, n: int, random: np.random.Generator) -> Array:
     return (strata + random.random((count, n))) / count
 
 
-def evaluate_start(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Evaluating[list[Point]]:
+def first_state(oracle: Oracle, drawn: list[dict[str, Any]], options: Options) -> Evaluating[State]:
+    """Evaluate what ``draw`` returned, and make X^0 of the nondominated points."""
+    points = yield from _evaluate(oracle, [Point(**fields) for fields in drawn], options.reject_penalties)
+    front, ones = thinned(Front.of(points), options.pop_size), np.ones(len(oracle.box.lower))
+    units = oracle.box.units(stack(front, "x")) if options.scaling else ones
+    scouts = first_scouts(points, front) if options.escape else ()
+    return State(0, front, front, (), front.F.max(axis=0), front, scouts, units, ones, SearchTally())
+
+
+def _evaluate(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Evaluating[list[Point]]:
     """Return the start points with usable values. If there are none, search the box for some."""
     found = [point for point in points if not np.isnan(point.f[0])]
     unknown = [point for point in points if np.isnan(point.f[0])]
@@ -127,14 +145,17 @@ def evaluate_start(oracle: Oracle, points: list[Point], reject_penalties: bool) 
 
 
 def _finite(trials: Trials) -> list[Point]:
-    return [trials.point(row) for row in np.flatnonzero(~np.isnan(trials.F[:, 0]))]
+    return [trials.point(row) for row in trials.usable]
 
 
-def check_known_values(oracle: Oracle, point: Point) -> Evaluating[None]:
+def check_known_values(oracle: Oracle, front: Front, sampling: Any) -> Evaluating[None]:
     """Warn if a warm start's values are not this problem's, by evaluating one rounding error away from one."""
-    box = oracle.box
-    inside = (point.x > box.lower) & (point.x < box.upper) & (point.x != 0)
-    x = box.clip(np.where(inside, np.nextafter(point.x, np.inf), point.x))
+    if not isinstance(sampling, Population) or not np.size(sampling[0].F):
+        return
+    box, X = oracle.box, stack(front, "x")
+    inside = (box.lower < X) & (box.upper > X) & (X != 0)
+    row = int(inside.any(axis=1).argmax())
+    point, x = front.points[row], np.where(inside[row], np.nextafter(X[row], np.inf), X[row])
     for _ in range(3):
         f = (yield from oracle.evaluate(x[None])).F[0]
         if oracle.exhausted or (np.abs(f - point.f) <= 1e-4 * np.maximum(oracle.magnitude, np.abs(f))).all():

@@ -1,0 +1,1 @@
+"""The phases of one set iteration, under the options of a run."""

@@ -1,0 +1,91 @@
+"""Jacobians, common descent directions and theta for the points of X^k: equation (2) of the paper."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymoo_fpd.common import Array, chunks
+from pymoo_fpd.descent import scaling
+from pymoo_fpd.descent.dual import row_norms, slopes_along
+from pymoo_fpd.descent.front import Front, Point, normalised, stack
+from pymoo_fpd.descent.objective import Evaluating
+from pymoo_fpd.descent.state import State
+from pymoo_fpd.descent.thinning import ends_of
+from pymoo_fpd.iteration.context import PATIENCE, Context
+
+#: New finite-difference Jacobians in a generation, for each objective.
+RATION = 3
+
+
+def measure(context: Context, state: State) -> Evaluating[State]:
+    """Give directions to the points that lack one, and return the state marked as measured."""
+    options, objective = context.options, context.objective
+    points = _waiting(state.front)
+    if context.rationed:
+        points = _most_needed(points, state.front)
+    points += _waiting(state.scouts)
+    yield from objective.differentiate(points)
+    for point in points:
+        if point.jac is None and not objective.starved:
+            point.failures, point.theta = point.failures + PATIENCE // 2, -np.inf
+    points = [point for point in points if point.jac is not None]
+    stiffness = np.zeros(len(context.units))
+    for part in chunks(len(points), 16 * state.front.F.shape[1] * len(context.units)):
+        if options.rescaled:
+            stiffness += _aim_rescaled(context, points[part])
+        else:
+            _aim(context, points[part], *context.scaled(points[part]))
+    aimed = [point for point in (*state.front, *state.scouts) if point.direction is not None]
+    if aimed and options.rescaled:
+        for point, theta in zip(
+            aimed, scaling.relative_thetas(aimed, state.front, context.units), strict=True
+        ):
+            point.theta = float(theta)
+    stretch = scaling.restretched(state.stretch, stiffness) if options.learn_scales else state.stretch
+    return replace(state, stretch=stretch, measured=not objective.starved)
+
+
+def _waiting(points: Front | Sequence[Point]) -> list[Point]:
+    return [p for p in points if p.direction is None and (p.jac is not None or p.failures < PATIENCE)]
+
+
+def _most_needed(points: list[Point], front: Front) -> list[Point]:
+    """Choose the ends, and then the points that seem least stationary. Gap filling spreads their progress."""
+    ends = set(front.points[ends_of(normalised(front.F))])
+    dear = sorted((p for p in points if p.jac is None), key=lambda p: (p not in ends, p.theta))
+    return [p for p in points if p.jac is not None] + dear[: RATION * front.F.shape[1]]
+
+
+def _aim(context: Context, points: Sequence[Point], G: Array, lo: Array, hi: Array) -> Array:
+    """Solve the QPs and store the answers on the points. Return the weights, which the points share."""
+    d, values, weights = context.directions(G, lo, hi)
+    d *= context.units
+    slopes = slopes_along(stack(points, "jac"), d)
+    for row, point in enumerate(points):
+        point.slopes, point.weights = slopes[row], weights[row]
+        point.value = point.theta = float(values[row])
+        point.direction = d[row].copy()
+    return weights
+
+
+def _aim_rescaled(context: Context, points: Sequence[Point]) -> Array:
+    """Aim with gradients divided by curvatures. Return the evidence (n,) on which variables are stiff."""
+    G, lo, hi = context.scaled(points)
+    norms = row_norms(scaling.usable_part(G, lo, hi))
+    curvature, stiffness = norms, np.zeros(len(context.units))
+    if context.options.curvature:
+        curvature, stiffness = scaling.curvatures(points, G, norms, context.units)
+    for point, row in zip(points, curvature, strict=True):
+        point.curvature = row
+    G /= np.where(curvature > 0, curvature, np.maximum(row_norms(G), 1e-300))[:, :, None]
+    if not np.isfinite(G.sum()):
+        np.nan_to_num(G, copy=False, posinf=1e100, neginf=-1e100)
+    # After a failed search the point is taken to be what the paper calls it: stationary.
+    stuck = (norms == 0) & (stack(points, "failures") == 0)[:, None]
+    scaling.release_stuck(G, lo, hi, stuck)
+    weights = _aim(context, points, G, lo, hi)
+    borrowed = (weights * stuck).sum(axis=1)
+    weights *= ~stuck
+    weights[np.arange(len(points)), stuck.argmin(axis=1)] += borrowed
+    return stiffness

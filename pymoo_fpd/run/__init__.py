@@ -1,0 +1,1 @@
+"""The run as pymoo sees it: setup, stepping, readings and checkpoints."""
