@@ -81,8 +81,8 @@ class FrontProjectedDescent(SteppedAlgorithm):
         """Steps 4 to 17."""
         options, front = self._options, state.front
         hat = state.reference  # Step 4.
-        queue, explorers = _schedule(context, front)
-        queue += state.scouts
+        queue, explorers = _schedule(context, state)
+        queue += state.party.scouts
         scouts: list[Point] = []
         for part in chunks(
             len(queue), front.F.shape[1] * len(state.units), at_most=1000 if options.batch else 1
@@ -96,15 +96,15 @@ class FrontProjectedDescent(SteppedAlgorithm):
             hat = hat.inserted(Z)  # Step 12.
             sources = [z for x, z in zip(block, Z, strict=True) if x in explorers]
             hat = yield from explore(context, sources, hat)  # Steps 13 to 16.
-            scouts += [z for z in Z if z.life]
-        hat, next_scouts = yield from enrich(context, state, hat, scouts)
+            scouts += [z for x, z in zip(block, Z, strict=True) if x in state.party.scouts]
+        hat, party = yield from enrich(context, state, hat, scouts)
 
         corner = np.maximum(state.corner, hat.F.max(axis=0))
         window = (*state.window, front)[-options.M :] if options.M else ()
         hat = thinned(hat.filtered(), options.pop_size)
         following, reference = self._next_sets(hat, window, state.reference, corner)  # Step 17.
         best = thinned(hat.merged(state.best), options.pop_size) if options.keep_best else following
-        return state.followed_by(following, reference, window, corner, best, next_scouts, context.tally)
+        return state.followed_by(following, reference, window, corner, best, party, context.tally)
 
     def _next_sets(
         self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
@@ -160,15 +160,16 @@ class NonmonotoneFPD(FrontProjectedDescent):
         return following, thinned(reference_set(following, worst, previous), size)
 
 
-def _schedule(context: Context, front: Front) -> tuple[list[Point], set[Point]]:
+def _schedule(context: Context, state: State) -> tuple[list[Point], set[Point]]:
     """Return X^k in the order of work, and the points that the crowding heuristic lets explore.
 
     The least stationary point comes first (Assumption 1), and the others by falling crowding distance. The
     front is in lexicographic order, which settles ties.
     """
+    front = state.front
     distance = crowding_distances(front.F)
     finite = distance[np.isfinite(distance)]
-    threshold = np.quantile(finite, context.options.crowding_quantile) if len(finite) else np.inf
+    threshold = np.quantile(finite, context.options.crowding_quantile) if len(finite) and not state.party.hunt else np.inf
     explorers = set(front.points[distance >= threshold])
     if context.rationed:
         explorers = {point for point in explorers if point.jac is not None}

@@ -5,18 +5,28 @@ A point from elsewhere is dominated at first, so it needs some descent steps bef
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymoo_fpd.common import Array
 from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.front import Front, Point, stack
+from pymoo_fpd.descent.front import Front, Point, no_worse, stack
 from pymoo_fpd.descent.objective import Evaluating, Objective
 
 #: The descent steps that a scout gets.
 LIFE = 8
 PULL = 0.5
 SMALL = 0.5
+DONOR = 0.2
+MARGIN = 0.01
+
+
+class Party(NamedTuple):
+    """The scouts, and for how many more generations escape comes before filling the front."""
+
+    scouts: tuple[Point, ...] = ()
+    hunt: int = 0
 
 
 def jump(
@@ -42,8 +52,22 @@ def jump(
     high = np.minimum(box.upper[columns], x + units[columns])
     share = np.where(random.random(len(x)) < SMALL, 10 ** random.uniform(-1.2, 0, len(x)), 1.0)
     X[rows, columns] += share * (low + random.random(len(x)) * (high - low) - x)
+    # Parts of the front may have found better basins in different variables, so some values are borrowed.
+    for change in np.flatnonzero(random.random(len(x)) < DONOR):
+        X[rows[change], columns[change]] = front.points[random.integers(len(front))].x[columns[change]]
     trials = yield from objective.evaluate(box.clip(X))
     return trials.children(parents)
+
+
+def has_escaped(points: Sequence[Point], front: Front) -> bool:
+    """Whether one of the points beats a point of the front by far more than descent could have."""
+    if not points:
+        return False
+    F, span = stack(points, "f"), np.maximum(np.ptp(front.F, axis=0), 1e-300)
+    winners, losers = np.nonzero(no_worse(F, front.F))
+    lead = ((front.F[losers] - F[winners]) / span).max(axis=1)
+    theta = np.array([-np.inf if p.direction is None else p.theta for p in front.points[losers]])
+    return bool(((lead > MARGIN) & (theta > -0.1 * MARGIN)).any())
 
 
 def enlisted(

@@ -1,8 +1,10 @@
 """Everything that the iteration carries from one generation to the next."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.descent.escape import Party
 from pymoo_fpd.descent.front import Front, Point
 
 
@@ -28,7 +30,7 @@ class State:
     corner: Array
     #: The best front so far, and the points that descend outside the set.
     best: Front
-    scouts: tuple[Point, ...]
+    party: Party
     #: Each variable is measured in a length from the box, times a factor that is learnt on the way.
     units: Array
     stretch: Array
@@ -43,7 +45,7 @@ class State:
         window: tuple[Front, ...],
         corner: Array,
         best: Front,
-        scouts: tuple[Point, ...],
+        party: Party,
         tally: SearchTally,
     ) -> "State":
         """Return the next state, and free the derivatives of the points that have been overtaken for good."""
@@ -52,10 +54,10 @@ class State:
         for point in set(left).difference(front.undominated(left)):
             point.forget_derivatives()
         return State(
-            self.k + 1, front, reference, window, corner, best, scouts, self.units, self.stretch, tally
+            self.k + 1, front, reference, window, corner, best, party, self.units, self.stretch, tally
         )
 
     def all_points(self) -> list[Point]:
         """Return every point that the state holds, once."""
-        sets = (self.front, self.reference, *self.window, self.best, self.scouts)
+        sets: tuple[Iterable[Point], ...] = (self.front, self.reference, *self.window, self.best, self.party.scouts)
         return list(dict.fromkeys(point for points in sets for point in points))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymoo_fpd.descent.escape import enlisted, jump
+from pymoo_fpd.descent.escape import Party, enlisted, has_escaped, jump
 from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.gaps import fill_gaps
 from pymoo_fpd.descent.objective import Evaluating
@@ -13,47 +13,44 @@ from pymoo_fpd.iteration.context import Context
 
 #: A point is at rest from this theta on. The more points are, the more effort goes to escape.
 AT_REST = -1e-3
-#: Gap fillers in a generation, as a share of ``pop_size``, while no point and while every point is at rest.
-FILLERS = (0.5, 0.25)
-#: Scouts and jumps, likewise, and both where Jacobians are rationed.
-SCOUTS, JUMPS = (8, 40), (2, 16)
-RATIONED_SCOUTS, RATIONED_JUMPS = (1, 4), (4, 40)
-#: A gap is wide from this share of the front's extent, for each objective beyond the first.
-WIDE = 0.07
-WIDES = 3
+#: Scouts and jumps in a generation, at the least and the most effort; and where Jacobians are rationed.
+SCOUTS, JUMPS = (8, 40), (2, 20)
+RATIONED_SCOUTS, RATIONED_JUMPS = (0, 4), (4, 40)
+#: After an escape the front is probably a local one again. For this many generations it is not worth
+#: filling, and escape gets the most effort.
+HUNT = 18
+#: A gap is wide from this share of the front's extent, with two objectives. So many fillers become scouts.
+WIDE, WIDE_SCOUTS = 0.07, 3
+FILL = 0.5
 
 
-def first_scouts(points: list[Point], front: Front) -> tuple[Point, ...]:
+def first_party(points: list[Point], front: Front) -> Party:
     """Return some dominated start points as scouts. The last are taken, which are the random ones."""
-    return enlisted([], points[::-1], front, SCOUTS[0])
+    return Party(enlisted([], points[::-1], front, SCOUTS[0]))
 
 
-def enrich(
-    context: Context, state: State, hat: Front, scouts: Sequence[Point]
-) -> Evaluating[tuple[Front, tuple[Point, ...]]]:
+def enrich(context: Context, state: State, hat: Front, scouts: Sequence[Point]) -> Evaluating[tuple[Front, Party]]:
     """Return X-hat with the points that were good enough, and the scouts of the next iteration."""
     options, objective, random = context.options, context.objective, context.random
-    rest = float(np.mean(stack(state.front.points, "theta") >= AT_REST))
-
-    def effort(span: tuple[float, float]) -> float:
-        return span[0] + rest * (span[1] - span[0])
-
-    candidates = []
+    hunt, candidates = state.party.hunt, []
+    effort = 1.0 if hunt else float(np.mean(stack(state.front, "theta") >= AT_REST))
     if options.gap_filling:
         size = options.pop_size or 100
-        count = min(
-            4 * len(hat), max(2, round(size * effort(FILLERS if len(hat) >= size else FILLERS[:1] * 2)))
-        )
+        share = 0.04 if hunt else FILL * (1 - effort / 2) if len(hat) >= size else FILL
+        count = min(4 * len(hat), max(2, round(share * size)))
         fillers, widths = yield from fill_gaps(objective, context.box, hat, count, random)
         hat = hat.inserted(fillers)
         # Across a wide gap the Pareto set may bend far away from the line, and descent can lead back to it.
         wide = np.flatnonzero(widths > WIDE * (hat.F.shape[1] - 1) ** 2)
-        candidates = [fillers[row] for row in random.permutation(wide)[:WIDES]]
+        candidates = [fillers[row] for row in random.permutation(wide)[:WIDE_SCOUTS]]
     if not options.escape:
-        return hat, ()
-    count = round(effort(RATIONED_JUMPS if context.rationed else JUMPS))
+        return hat, Party()
+    room, count = (
+        round(least + effort * (most - least))
+        for least, most in ((RATIONED_SCOUTS, RATIONED_JUMPS) if context.rationed else (SCOUTS, JUMPS))
+    )
     jumps = yield from jump(objective, context.box, hat, state.units, count, random)
     hat = hat.inserted(jumps)
+    hunt = HUNT if has_escaped([*scouts, *jumps], state.front) else max(0, hunt - 1)
     scouts = [point for point in scouts if point.theta < AT_REST and point.failures < 3]
-    room = round(effort(RATIONED_SCOUTS if context.rationed else SCOUTS))
-    return hat, enlisted(scouts, jumps[:1] + candidates + jumps[1:], hat, room)
+    return hat, Party(enlisted(scouts, jumps[:1] + candidates + jumps[1:], hat, room), hunt)

@@ -24,7 +24,7 @@ def measure(context: Context, state: State) -> Evaluating[State]:
     points = _waiting(state.front)
     if context.rationed:
         points = _most_needed(points, state.front)
-    points += _waiting(state.scouts)
+    points += _waiting(state.party.scouts[: 1 if context.rationed and not state.k else None])
     yield from objective.differentiate(points)
     for point in points:
         if point.jac is None and not objective.starved:
@@ -36,7 +36,7 @@ def measure(context: Context, state: State) -> Evaluating[State]:
             stiffness += _aim_rescaled(context, points[part])
         else:
             _aim(context, points[part], *context.scaled(points[part]))
-    aimed = [point for point in (*state.front, *state.scouts) if point.direction is not None]
+    aimed = [point for point in (*state.front, *state.party.scouts) if point.direction is not None]
     if aimed and options.rescaled:
         for point, theta in zip(
             aimed, scaling.relative_thetas(aimed, state.front, context.units), strict=True

@@ -14,6 +14,7 @@ import numpy as np
 from pymoo.util.display.display import Display
 from pymoo.util.display.progress import ProgressBar
 
+from pymoo_fpd.descent.escape import Party
 from pymoo_fpd.descent.front import Front, Point
 from pymoo_fpd.descent.state import SearchTally, State
 from pymoo_fpd.evaluation.oracle import Ledger
@@ -132,7 +133,9 @@ def _pack(state: State | None) -> dict[str, Any] | None:
     return {
         "k": state.k,
         "points": [{name: getattr(point, name) for name in POINT_FIELDS} for point in number],
-        **{name: indices(getattr(state, name)) for name in ("front", "reference", "best", "scouts")},
+        **{name: indices(getattr(state, name)) for name in ("front", "reference", "best")},
+        "scouts": indices(state.party.scouts),
+        "hunt": state.party.hunt,
         "window": [indices(front) for front in state.window],
         **{name: getattr(state, name) for name in ("corner", "units", "stretch", "measured")},
         "tally": asdict(state.tally),
@@ -154,7 +157,7 @@ def _unpack(stored: dict[str, Any] | None) -> State | None:
         window=tuple(map(front, stored["window"])),
         corner=stored["corner"],
         best=front(stored["best"]),
-        scouts=tuple(points[i] for i in stored["scouts"]),
+        party=Party(tuple(points[i] for i in stored["scouts"]), stored["hunt"]),
         units=stored["units"],
         stretch=stored["stretch"],
         measured=stored["measured"],

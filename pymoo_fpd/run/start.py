@@ -11,6 +11,7 @@ from pymoo.core.sampling import Sampling
 
 from pymoo_fpd.common import Array, FPDWarning, chunks
 from pymoo_fpd.descent.box import Box
+from pymoo_fpd.descent.escape import Party
 from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Trials
 from pymoo_fpd.descent.state import SearchTally, State
@@ -18,7 +19,7 @@ from pymoo_fpd.descent.thinning import thinned
 from pymoo_fpd.evaluation.budget import allowance
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.penalties import penalised
-from pymoo_fpd.iteration.enrich import first_scouts
+from pymoo_fpd.iteration.enrich import first_party
 from pymoo_fpd.options import Options
 from pymoo_fpd.run.admission import admit
 
@@ -108,8 +109,8 @@ def first_state(oracle: Oracle, drawn: list[dict[str, Any]], options: Options) -
     points = yield from _evaluate(oracle, [Point(**fields) for fields in drawn], options.reject_penalties)
     front, ones = thinned(Front.of(points), options.pop_size), np.ones(len(oracle.box.lower))
     units = oracle.box.units(stack(front, "x")) if options.scaling else ones
-    scouts = first_scouts(points, front) if options.escape else ()
-    return State(0, front, front, (), front.F.max(axis=0), front, scouts, units, ones, SearchTally())
+    party = first_party(points, front) if options.escape else Party()
+    return State(0, front, front, (), front.F.max(axis=0), front, party, units, ones, SearchTally())
 
 
 def _evaluate(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Evaluating[list[Point]]:
