@@ -1,6 +1,7 @@
 """Front Projected Descent for pymoo: gradient-based Pareto fronts under box bounds."""
 
 from pymoo_fpd.algorithms import FrontProjectedDescent, NonmonotoneFPD
+from pymoo_fpd.callbacks import Recorder
 from pymoo_fpd.common import FPDWarning
 from pymoo_fpd.descent.directions import steepest_directions
 from pymoo_fpd.termination import StationaryFrontTermination
@@ -9,6 +10,7 @@ __all__ = [
     "FPDWarning",
     "FrontProjectedDescent",
     "NonmonotoneFPD",
+    "Recorder",
     "StationaryFrontTermination",
     "steepest_directions",
 ]

@@ -169,7 +169,11 @@ def _schedule(context: Context, state: State) -> tuple[list[Point], set[Point]]:
     front = state.front
     distance = crowding_distances(front.F)
     finite = distance[np.isfinite(distance)]
-    threshold = np.quantile(finite, context.options.crowding_quantile) if len(finite) and not state.party.hunt else np.inf
+    threshold = (
+        np.quantile(finite, context.options.crowding_quantile)
+        if len(finite) and not state.party.hunt
+        else np.inf
+    )
     explorers = set(front.points[distance >= threshold])
     if context.rationed:
         explorers = {point for point in explorers if point.jac is not None}

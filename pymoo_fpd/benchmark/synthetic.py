@@ -73,23 +73,20 @@ class Rotated(Problem):
 
 
 class ShiftedSphere(Problem):
-    """DTLZ2 with three objectives, and its optimum moved to a random point."""
+    """DTLZ2 with three objectives, or with ``ripples`` DTLZ3, and its optimum moved to a random point."""
 
-    def __init__(self, n_var: int, seed: int = 0) -> None:
+    def __init__(self, n_var: int, seed: int = 0, ripples: bool = False) -> None:
         super().__init__(n_var=n_var, n_obj=3, xl=0.0, xu=1.0)
+        self.ripples = ripples
         self.centre = np.random.default_rng(seed).uniform(0.15, 0.85, n_var - 2)
 
     def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        radius = 1 + np.sum((X[:, 2:] - self.centre) ** 2, axis=1, keepdims=True)
-        out["F"] = radius * _on_sphere(X[:, 0], X[:, 1])
+        y, a, b = X[:, 2:] - self.centre, np.pi / 2 * X[:, 0], np.pi / 2 * X[:, 1]
+        r = 1 + np.sum(100 * (y**2 + 1 - np.cos(20 * np.pi * y)) if self.ripples else y**2, axis=1)
+        out["F"] = np.column_stack([r * np.cos(a) * np.cos(b), r * np.cos(a) * np.sin(b), r * np.sin(a)])
 
     def _calc_pareto_front(self) -> Array:
         return sphere_front()
-
-
-def _on_sphere(u: Array, v: Array) -> Array:
-    a, b = np.pi / 2 * u, np.pi / 2 * v
-    return np.column_stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
 
 
 def sphere_front() -> Array:

@@ -49,7 +49,7 @@ class Backend:
         count, m = c.shape
         scale = np.maximum(np.abs(c).max(axis=1, keepdims=True), 1.0)
         # The ridge bounds the answer along directions that the simplex hardly limits.
-        Q, c = Q / scale[:, :, None] + 1e-6 * np.eye(m), c / scale
+        Q, c = Q / scale[:, :, None] + 1e-3 * np.eye(m), c / scale
         size, columns = count * m, np.arange(count * m + 1)
         block_rows = np.repeat(columns[:-1].reshape(count, m), m, axis=0).ravel()
         P = sparse.csc_matrix((Q.ravel(), block_rows, m * columns), shape=(size, size))
@@ -102,7 +102,7 @@ class Backend:
     def _solve(self, **parts: Any) -> Any:
         """Return a finite ``qpsolvers.Solution`` of the right size, or None."""
         if self.name not in qpsolvers.sparse_solvers:
-            parts = {key: part.toarray() if sparse.issparse(part) else part for key, part in parts.items()}
+            parts = {key: part.toarray() if hasattr(part, "toarray") else part for key, part in parts.items()}
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -59,5 +59,11 @@ class State:
 
     def all_points(self) -> list[Point]:
         """Return every point that the state holds, once."""
-        sets: tuple[Iterable[Point], ...] = (self.front, self.reference, *self.window, self.best, self.party.scouts)
+        sets: tuple[Iterable[Point], ...] = (
+            self.front,
+            self.reference,
+            *self.window,
+            self.best,
+            self.party.scouts,
+        )
         return list(dict.fromkeys(point for points in sets for point in points))

@@ -60,14 +60,11 @@ class Channel:
         count = len(X) if forced else self.afford(len(X))
         F, jacobians, extras = np.empty((0, self.m)), [], []
         if count:
-            told = None if self._replay else (yield Request(X[:count], with_dF))
+            told: Any = None if self._replay else (yield Request(X[:count], with_dF))
             F, jacobians, extras = self.recorded(lambda: tuple(read(told, X[:count], self.m)[1:]))
-        missing = len(X) - count
-        self.exhausted |= missing > 0
-        padding = [None] * missing
-        return Trials(
-            X, np.vstack([F, np.full((missing, self.m), np.nan)]), jacobians + padding, extras + padding
-        )
+        self.exhausted |= count < len(X)
+        padding = [None] * (len(X) - count)
+        return Trials(X, padded(F.copy(), len(X)), jacobians + padding, extras + padding)
 
     def serve(self, request: Request) -> Population:
         """Answer a request with the algorithm's own evaluator."""
@@ -81,12 +78,12 @@ class Channel:
         """
 
         def attempt() -> tuple[Array, Array] | Exception:
-            evaluator = self.host.evaluator
+            evaluator, view = self.host.evaluator, views.for_tracing(self.host.problem, backend)
             before = evaluator.n_eval
             try:
                 with _unboxing(self.host.problem):
-                    pop = self._evaluated(views.for_tracing(self.host.problem, backend), Request(X, True))
-                return np.array([i._F for i in pop]), np.array([i._dF for i in pop])
+                    pop = self._evaluated(view, Request(X, False))
+                return np.array([individual._F for individual in pop]), view.jacobians
             except Exception as error:
                 evaluator.n_eval = before + (1 if self.host.problem.elementwise else len(X))
                 return error
@@ -122,7 +119,7 @@ class Channel:
 
     def _evaluated(self, problem: Any, request: Request) -> Population:
         evaluator, pop = self.host.evaluator, unevaluated(request.X)
-        wanted = values_wanted(evaluator.evaluate_values_of, request.with_dF)
+        wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, request.with_dF)
         with self._user_code():
             evaluator.eval(
                 problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host
@@ -140,9 +137,11 @@ class Channel:
             pymoo.gradient.activate(backend)
 
 
-def values_wanted(usual: list[str], with_dF: bool) -> list[str]:
-    """Return the outputs to ask a problem for."""
-    return [*usual, "dF"] if with_dF and "dF" not in usual else usual
+def padded(values: Array, count: int) -> Array:
+    """Return the values with rows of NaN added, up to ``count`` rows."""
+    if len(values) == count:
+        return values
+    return np.concatenate([values, np.full((count - len(values), *values.shape[1:]), np.nan)])
 
 
 @contextmanager

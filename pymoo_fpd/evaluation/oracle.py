@@ -11,7 +11,7 @@ from pymoo_fpd.common import Array, FPDWarning, chunks
 from pymoo_fpd.descent.box import Box
 from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Trials
-from pymoo_fpd.evaluation.channel import Channel
+from pymoo_fpd.evaluation.channel import Channel, padded
 from pymoo_fpd.evaluation.check import wrong_objectives
 from pymoo_fpd.evaluation.differences import (
     BATCH_ROWS,
@@ -159,28 +159,25 @@ class Oracle:
 
     def _exact(self, source: str, X: Array) -> Evaluating[tuple[Array, Array] | str]:
         """Return F and Jacobians from an exact source, with NaN for what is missing, or why there are none."""
-        channel = self.channel
-        F, J = np.full((len(X), channel.m), np.nan), np.full((len(X), channel.m, X.shape[1]), np.nan)
+        channel, (count, n) = self.channel, X.shape
+        F, J = np.empty((0, channel.m)), np.empty((0, channel.m, n))
         if source == "problem":
             if self.ledger.lacks_dF:
                 return 'it does not set out["dF"]'
             trials = yield from channel.values(X, with_dF=True)
             F = trials.F
-            for row, jacobian in enumerate(trials.jacobians):
-                J[row] = np.nan if jacobian is None else jacobian
+            J = np.array([np.full((channel.m, n), np.nan) if dF is None else dF for dF in trials.jacobians])
         elif callable(self.wanted):
-            channel.exhausted |= not channel.afford(1)
-            J = J if channel.exhausted else channel.called(self.wanted, X)
-        else:
-            if not channel.recorded(self.may_trace):
-                return "it is evaluated outside, between ask and tell"
-            count = channel.afford(len(X))
-            answer = channel.traced(X[:count], source) if count else (F[:0], J[:0])
-            channel.exhausted |= count < len(X)
+            J = channel.called(self.wanted, X) if channel.afford(1) else J
+        elif not channel.recorded(self.may_trace):
+            return "it is evaluated outside, between ask and tell"
+        elif affordable := channel.afford(count):
+            answer = channel.traced(X[:affordable], source)
             if isinstance(answer, str):
                 return answer
-            F[:count], J[:count] = answer
-        return F, J
+            F, J = answer
+        channel.exhausted |= len(J) < count
+        return padded(F, count), padded(J, count)
 
     def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
         singular = [p for p in points if p.jac is not None and not np.isfinite(p.jac.sum())]

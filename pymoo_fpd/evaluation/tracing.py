@@ -8,9 +8,10 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 import pymoo.gradient
-from autograd.core import make_vjp
+from autograd.core import VJPNode, add_outgrads
 from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import isbox
+from autograd.tracer import isbox, trace
+from autograd.util import toposort
 
 from pymoo_fpd.common import Array
 
@@ -71,8 +72,28 @@ def _with_autograd(function: Callable[[Any], Any], x: Array, seeds: list[Array])
             F = np.broadcast_to(np.asarray(F, dtype=float), seeds[0].shape) + 0 * anp.ravel(point)[0]
         return anp.reshape(F, seeds[0].shape)
 
-    pull_back, F = make_vjp(traced, x)
-    return F, [pull_back(seed) for seed in seeds]
+    F, end = trace(VJPNode.new_root(), traced, x)
+    nodes = list(toposort(end))
+    return F, [_pull_back(seed, nodes, x) for seed in seeds]
+
+
+def _pull_back(seed: Array, nodes: list[Any], x: Array) -> Array:
+    """Run the backward pass over the nodes, last first, but not through branches that get no weight.
+
+    Each objective then pays only for its own code, and another's infinite slope cannot turn it into NaN.
+    """
+    pending = {nodes[0]: (seed, False)}
+    for node in nodes:
+        weight = pending.pop(node, (None,))[0]
+        if weight is None or (
+            isinstance(weight, np.ndarray) and weight.size <= seed.size and not weight.any()
+        ):
+            continue
+        if not node.parents:
+            return weight
+        for parent, share in zip(node.parents, node.vjp(weight), strict=True):
+            pending[parent] = add_outgrads(pending.get(parent), share)
+    return np.zeros_like(x)
 
 
 def _with_jax(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> tuple[Any, list[Any]]:

@@ -26,6 +26,14 @@ def can_evaluate(problem: Problem) -> bool:
     return "_evaluate" in vars(problem) or not _inherits(problem, "evaluate", "do", "_evaluate")
 
 
+def outputs_needed(problem: Problem, usual: list[str], with_dF: bool) -> list[str]:
+    """Return the outputs to ask a problem for. G and H are empty, and only wrappers miss them."""
+    outputs = (
+        [name for name in usual if name not in ("G", "H")] if _inherits(problem, "evaluate", "do") else usual
+    )
+    return [*outputs, "dF"] if with_dF and "dF" not in outputs else outputs
+
+
 def for_values(problem: Problem) -> Problem:
     """Return the problem, or a view of it where pymoo alone would raise."""
     if _is_plainly_elementwise(problem):
@@ -36,13 +44,15 @@ def for_values(problem: Problem) -> Problem:
 
 
 def for_tracing(problem: Problem, backend: str) -> Problem:
-    """Return a view of the problem that gives dF by automatic differentiation."""
+    """Return a view of the problem that leaves its Jacobians in ``jacobians`` when it is evaluated."""
     return (_Elementwise if _is_plainly_elementwise(problem) else _Traced)(problem, backend)
 
 
 class _View(Problem):
     def __init__(self, problem: Problem, backend: str | None = None) -> None:
         self.viewed, self.traced_by = problem, backend
+        #: What tracing gave (B, m, n). It stays out of the outputs, which pymoo copies three times.
+        self.jacobians: Array | None = None
 
     def __getattr__(self, name: str) -> Any:
         if "viewed" not in vars(self):
@@ -68,8 +78,8 @@ class _Traced(_View):
         def values(points: Any) -> Any:
             return for_values(problem).do(points, ["F", "G", "H"], *args, **kwargs)["F"]
 
-        F, dF = value_and_jacobian(values, X, self.n_obj, str(self.traced_by))
-        return {"F": F, "dF": dF}
+        F, self.jacobians = value_and_jacobian(values, X, self.n_obj, str(self.traced_by))
+        return {"F": F}
 
 
 class _Elementwise(_View):
@@ -80,6 +90,8 @@ class _Elementwise(_View):
         if self.traced_by is not None:
             function = _TracedElement(function, self.n_obj, self.traced_by)
         elements = list(self.viewed.elementwise_runner(function, X))
+        if self.traced_by is not None:
+            self.jacobians = np.array([element.pop("dF") for element in elements])
         for key in dict.fromkeys(key for element in elements for key in element):
             values = [element.get(key) for element in elements]
             if key == "F":

@@ -29,7 +29,9 @@ def first_party(points: list[Point], front: Front) -> Party:
     return Party(enlisted([], points[::-1], front, SCOUTS[0]))
 
 
-def enrich(context: Context, state: State, hat: Front, scouts: Sequence[Point]) -> Evaluating[tuple[Front, Party]]:
+def enrich(
+    context: Context, state: State, hat: Front, scouts: Sequence[Point]
+) -> Evaluating[tuple[Front, Party]]:
     """Return X-hat with the points that were good enough, and the scouts of the next iteration."""
     options, objective, random = context.options, context.objective, context.random
     hunt, candidates = state.party.hunt, []

@@ -57,15 +57,16 @@ def _most_needed(points: list[Point], front: Front) -> list[Point]:
     return [p for p in points if p.jac is not None] + dear[: RATION * front.F.shape[1]]
 
 
-def _aim(context: Context, points: Sequence[Point], G: Array, lo: Array, hi: Array) -> Array:
-    """Solve the QPs and store the answers on the points. Return the weights, which the points share."""
-    d, values, weights = context.directions(G, lo, hi)
-    d *= context.units
-    slopes = slopes_along(stack(points, "jac"), d)
+def _aim(
+    context: Context, points: Sequence[Point], G: Array, lo: Array, hi: Array, QP: Array | None = None
+) -> Array:
+    """Solve the QPs, of G unless ``QP`` stands in, and store the answers. Return the points' shared weights."""
+    d, values, weights = context.directions(G if QP is None else QP, lo, hi)
+    slopes = slopes_along(G, d)
     for row, point in enumerate(points):
         point.slopes, point.weights = slopes[row], weights[row]
         point.value = point.theta = float(values[row])
-        point.direction = d[row].copy()
+        point.direction = d[row] * context.units
     return weights
 
 
@@ -78,13 +79,13 @@ def _aim_rescaled(context: Context, points: Sequence[Point]) -> Array:
         curvature, stiffness = scaling.curvatures(points, G, norms, context.units)
     for point, row in zip(points, curvature, strict=True):
         point.curvature = row
-    G /= np.where(curvature > 0, curvature, np.maximum(row_norms(G), 1e-300))[:, :, None]
-    if not np.isfinite(G.sum()):
-        np.nan_to_num(G, copy=False, posinf=1e100, neginf=-1e100)
+    QP = G / np.where(curvature > 0, curvature, 1.0)[:, :, None]
+    if not np.isfinite(QP.sum()):
+        np.nan_to_num(QP, copy=False, posinf=1e100, neginf=-1e100)
     # After a failed search the point is taken to be what the paper calls it: stationary.
     stuck = (norms == 0) & (stack(points, "failures") == 0)[:, None]
-    scaling.release_stuck(G, lo, hi, stuck)
-    weights = _aim(context, points, G, lo, hi)
+    scaling.release_stuck(QP, lo, hi, stuck)
+    weights = _aim(context, points, G, lo, hi, QP)
     borrowed = (weights * stuck).sum(axis=1)
     weights *= ~stuck
     weights[np.arange(len(points)), stuck.argmin(axis=1)] += borrowed

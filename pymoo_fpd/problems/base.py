@@ -25,6 +25,11 @@ class AnalyticProblem(Problem):
     def _jacobian(self, X: Array) -> Array:
         """Return dF (B, m, n)."""
 
+    def jacobian(self, X: Array) -> Array:
+        """Return dF (B, m, n) at the points X (B, n), without F. It suits the algorithms' ``jacobian``."""
+        with np.errstate(all="ignore"):
+            return self._jacobian(np.array(X, dtype=float, ndmin=2))
+
     def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         # MAN overflows on half its box, and some gradients are infinite on a bound.
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):

@@ -61,7 +61,8 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         if kwargs.get("termination") is None:
             kwargs["termination"] = self.termination or StationaryFrontTermination()
         self._forget_run()
-        self.n_iter, self.is_initialized, self.history = None, False, []
+        self.history: list[Any] = []
+        self.n_iter, self.is_initialized = None, False
         super().setup(
             problem, verbose=self.verbose if verbose is None else verbose, progress=progress, **kwargs
         )
@@ -140,7 +141,9 @@ class FrontAlgorithm(LoopwiseAlgorithm):
     def _history_entry(self: Self) -> Self:
         """Return a record of this generation, which shares its unchanged individuals with earlier ones."""
         entry = object.__new__(type(self))
-        vars(entry).update(vars(self), history=None, callback=None, display=None, off=None, random_state=None)
+        entry.__dict__.update(
+            vars(self), history=None, callback=None, display=None, off=None, random_state=None
+        )
         entry.evaluator, entry.termination = copy.copy(self.evaluator), copy.copy(self.termination)
         entry.data, entry._ledger = copy.deepcopy(self.data), copy.copy(self._ledger)
         readings = {"Theta": self.Theta, "reference_set": self.reference_set, "tally": asdict(self._tally())}

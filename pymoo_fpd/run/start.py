@@ -87,16 +87,20 @@ def draw(algorithm: Any) -> list[dict[str, Any]]:
             problem = Problem(n_var=problem.n_var, n_obj=problem.n_obj, xl=low, xu=high)
         sampling = sampling.do(problem, options.pop_size or 100, random_state=random)
     elif sampling is None and options.spread_start:
-        # The middle comes first, so that the smallest budget is spent on it.
-        diagonal = np.linspace(0.02, 0.98, _DIAGONAL)
-        diagonal = diagonal[np.argsort(np.abs(diagonal - 0.5), kind="stable"), None] * np.ones(len(low))
-        shares = np.vstack([diagonal, _hypercube(_HYPERCUBE, len(low), random)])
-        sampling = box.clip(low + shares[: int(max(1, min(budget, len(shares))))] * (high - low))
+        sampling = spread_points(box, random)[: int(max(1, min(budget, _DIAGONAL + _HYPERCUBE)))]
     elif sampling is None:
         margin = np.minimum(1e-3, (high - low) / 4)
         sampling = box.clip(np.linspace(low + margin, high - margin, len(low)))
     points = given_points(sampling, box, problem.n_obj)
     return [{"x": p.x, "f": p.f, "extras": p.extras, "jac": p.jac} for p in points]
+
+
+def spread_points(box: Box, random: np.random.Generator) -> Array:
+    """Return the default start: points on the diagonal, from the middle outwards, and a Latin hypercube."""
+    low, high = box.finite_part()
+    diagonal = np.linspace(0.02, 0.98, _DIAGONAL)
+    diagonal = diagonal[np.argsort(np.abs(diagonal - 0.5), kind="stable"), None] * np.ones(len(low))
+    return box.clip(low + np.vstack([diagonal, _hypercube(_HYPERCUBE, len(low), random)]) * (high - low))
 
 
 def _hypercube(count: int, n: int, random: np.random.Generator) -> Array:

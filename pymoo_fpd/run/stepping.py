@@ -14,7 +14,7 @@ from pymoo.core.result import Result
 from pymoo.termination.max_gen import MaximumGenerationTermination
 
 from pymoo_fpd.evaluation.budget import walk
-from pymoo_fpd.evaluation.channel import Channel, Request, values_wanted
+from pymoo_fpd.evaluation.channel import Channel, Request
 from pymoo_fpd.evaluation.individuals import population_of, unevaluated
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.views import can_evaluate
@@ -51,7 +51,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         pop = unevaluated(self.state.X)
         pop.set(n_gen=self.n_iter, n_iter=self.n_iter)
         usual = self._run.setdefault("values_of", self.evaluator.evaluate_values_of)
-        self.evaluator.evaluate_values_of = values_wanted(usual, self.state.with_dF)
+        self.evaluator.evaluate_values_of = [*usual, "dF"] if self.state.with_dF else usual
         self._run["asked_at"] = self.evaluator.n_eval
         return pop
 

@@ -1,0 +1,224 @@
+"""The command line: ``python -m pymoo_fpd.benchmark``."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
+from functools import partial
+from pathlib import Path
+
+import matplotlib
+from tqdm import tqdm
+
+from pymoo_fpd.benchmark import compare, compare_report, paper, paper_report, speed
+from pymoo_fpd.benchmark.cases import CASES
+from pymoo_fpd.benchmark.runner import run_all
+from pymoo_fpd.benchmark.store import Store, UsageError
+from pymoo_fpd.benchmark.tables import markdown
+
+_RESUMING = "Each finished run is stored in DIR. Repeat a command to resume it, or to redraw its figures."
+
+
+def _at_least(kind: Callable[[str], float], least: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not least <= kind(text) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be {least} or more, not {text}")
+        return kind(text)
+
+    return number
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m pymoo_fpd.benchmark", description="Benchmarks of pymoo_fpd."
+    )
+    commands = parser.add_subparsers(required=True, dest="command")
+    count, seconds = _at_least(int, 1), _at_least(float, 0.001)
+
+    def command(name: str, summary: str, writes: str, problems: Sequence[str]) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=f"{summary}. Writes {writes}.", epilog=_RESUMING
+        )
+        sub.add_argument(
+            "--out",
+            type=Path,
+            default=Path("results", name),
+            metavar="DIR",
+            help="the folder to write to (default: %(default)s)",
+        )
+        sub.add_argument(
+            "--problems",
+            nargs="+",
+            metavar="NAME",
+            help=f"names, or patterns such as 'zdt*' (default: all): {' '.join(problems)}",
+        )
+        sub.add_argument(
+            "--workers",
+            type=count,
+            default=1,
+            metavar="N",
+            help="worker processes; use no more than you have cores (default: 1)",
+        )
+        sub.add_argument(
+            "--quick", action="store_true", help="small defaults, to try the command in well under a minute"
+        )
+        return sub
+
+    sub = command(
+        "compare",
+        "Compare with NSGA-II and a SciPy loop",
+        "compare.md, compare.csv, convergence.png and fronts.png",
+        list(CASES),
+    )
+    sub.add_argument(
+        "--solvers",
+        nargs="+",
+        default=list(compare.SOLVERS),
+        metavar="NAME",
+        help=f"ratios refer to the first (default: {' '.join(compare.SOLVERS)}); ours take options, as in nonmonotone:M=2,escape=False",
+    )
+    sub.add_argument(
+        "--seeds", type=count, metavar="N", help="runs of each solver on each problem (default: 5)"
+    )
+    sub.add_argument(
+        "--evals", type=count, metavar="N", help="the evaluations at which fronts are scored (default: 20000)"
+    )
+    sub.add_argument(
+        "--seconds",
+        type=seconds,
+        metavar="S",
+        help="how long NSGA-II may try for the target; .paper() and a SciPy sweep get a third (default: 12)",
+    )
+    sub.add_argument(
+        "--jacobian",
+        choices=("autograd", "auto", "finite-difference"),
+        default="autograd",
+        help="auto lets JOS1, MAN and UF use their dF; SciPy cannot use finite-difference (default: autograd)",
+    )
+
+    sub = command(
+        "paper",
+        "Rerun the paper's experiments with .paper()",
+        "profiles.png, memory.png, flow.png, paper.md and paper.csv",
+        paper.PROBLEMS,
+    )
+    sub.add_argument(
+        "--sizes",
+        nargs="+",
+        type=_at_least(int, 5),
+        metavar="N",
+        help="numbers of variables (default: the paper's 20, from 5 to 5000)",
+    )
+    budget = sub.add_mutually_exclusive_group()
+    budget.add_argument(
+        "--seconds",
+        type=seconds,
+        metavar="S",
+        help="the time for each run (default: 5, or an hour in all on one core)",
+    )
+    budget.add_argument(
+        "--evals",
+        type=count,
+        metavar="N",
+        help="a budget of evaluations instead, which gives the same results on any machine",
+    )
+    sub.add_argument(
+        "--solver",
+        action="append",
+        default=[],
+        metavar="NAME=module:function",
+        help="add your own solver to the profiles: function(problem, start) returns a pymoo algorithm, given the evaluated start population",
+    )
+
+    sub = commands.add_parser("speed", help="Time directions, large problems, long runs and threads")
+    sub.add_argument(
+        "--parts", nargs="+", choices=list(speed.PARTS), default=list(speed.PARTS), help="(default: all)"
+    )
+    return parser
+
+
+def _selected(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
+    chosen: list[str] = []
+    for pattern in patterns:
+        matches = [name for name in names if fnmatchcase(name.lower(), pattern.lower())]
+        if not matches:
+            raise UsageError(f"No problem is called {pattern!r}. Choose from: {' '.join(names)}.")
+        chosen += matches
+    return list(dict.fromkeys(chosen))
+
+
+def _compare(args: argparse.Namespace) -> str:
+    cases = _selected(args.problems or (["zdt1-30", "concave-100"] if args.quick else ["*"]), list(CASES))
+    solvers = list(dict.fromkeys(args.solvers))
+    for solver in solvers:
+        compare.build(solver)
+    if args.jacobian == "finite-difference" and "scipy" in solvers:
+        raise UsageError("The SciPy loop runs with exact Jacobians only. Leave it out with --solvers.")
+    seeds, evals, seconds = (1, 3000, 1.0) if args.quick else (5, 20_000, 12.0)
+    settings = {
+        "command": "compare",
+        "evals": args.evals or evals,
+        "seconds": args.seconds or seconds,
+        "jacobian": args.jacobian,
+    }
+    jobs = [
+        {"case": case, "solver": solver, "seed": seed}
+        for case in cases
+        for seed in range(args.seeds or seeds)
+        for solver in solvers
+    ]
+    runs = run_all(partial(compare.run_job, settings), jobs, Store(args.out, settings), args.workers)
+    text = compare_report.report(compare_report.Results(jobs, runs), args.out)
+    return f"{text}\n{sum(run.error is not None for run in runs)} of {len(runs)} runs failed.\n"
+
+
+def _paper(args: argparse.Namespace) -> str:
+    names = _selected(
+        args.problems or (["UF1", "UF8", "JOS1", "MAN", "ZDT1"] if args.quick else ["*"]), paper.PROBLEMS
+    )
+    sizes = sorted(set(args.sizes or ((5, 50) if args.quick else paper.SIZES)))
+    extra: dict[str, str] = {}
+    for text in args.solver:
+        name, _, path = text.partition("=")
+        if not (name and path) or name in ("FPD", *paper.MEMORIES, *extra):
+            raise UsageError(
+                f"Cannot add the solver {text!r}. Write NAME=module:function, with a name not yet in use."
+            )
+        paper.factory_at(path)
+        extra[name] = path
+    seconds = None if args.evals else args.seconds or (0.25 if args.quick else 5.0)
+    settings = {"command": "paper", "seconds": seconds, "evals": args.evals}
+    jobs = paper.jobs_for(names, sizes, extra)
+    runs = run_all(partial(paper.run_job, settings), jobs, Store(args.out, settings), args.workers)
+    print("Drawing the figures.", file=sys.stderr)
+    text = paper_report.report(jobs, runs, args.out)
+    paper_report.plot_flow((5, 15) if args.quick else (5, 15, 60, 100), args.out / "flow.png")
+    return text
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    args = _parser().parse_args(argv)
+    matplotlib.use("Agg")
+    try:
+        if args.command == "speed":
+            print(
+                markdown(
+                    ["case", "result"], [row for part in tqdm(args.parts) for row in speed.PARTS[part]()]
+                )
+            )
+        else:
+            print(_compare(args) if args.command == "compare" else _paper(args))
+            print(f"Tables and figures are in {args.out}.")
+    except UsageError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted. Repeat the command to resume.", file=sys.stderr)
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,83 @@
+"""The problems of the ``compare`` command, each with a dense true front."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from pymoo.core.problem import Problem
+from pymoo.problems import get_problem
+
+from pymoo_fpd import problems
+from pymoo_fpd.benchmark.synthetic import Rescaled, Rotated, Shifted, ShiftedSphere, sphere_front
+from pymoo_fpd.common import Array
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem for each seed, and what is known of it."""
+
+    build: Callable[[int], Problem]
+    #: "convex" or "concave" for smooth problems with one local front, "hard" for smooth ones with curved or
+    #: thin Pareto sets, and "multimodal".
+    kind: str
+    true_front: Callable[[Problem], Array] = lambda problem: problem.pareto_front()
+    #: The value of every variable in a single start point, where the usual start is not used.
+    start: float | None = None
+
+
+def _zdt(number: int, n: int, kind: str) -> Case:
+    return Case(lambda seed: get_problem(f"zdt{number}", n_var=n), kind, lambda p: p.pareto_front(2000))
+
+
+def _dtlz(number: int, n: int, kind: str) -> Case:
+    def true_front(problem: Problem) -> Array:
+        F = sphere_front()
+        return 0.5 * F / F.sum(axis=1, keepdims=True) if number == 1 else F
+
+    return Case(lambda seed: get_problem(f"dtlz{number}", n_var=n), kind, true_front)
+
+
+def _paper(name: str, n: int, kind: str, start: float | None = None) -> Case:
+    return Case(lambda seed: getattr(problems, name)(n), kind, start=start)
+
+
+CASES: dict[str, Case] = {
+    **{f"zdt1-{n}": _zdt(1, n, "convex") for n in (30, 1000)},
+    **{
+        f"zdt{k}-{n}": _zdt(k, n, "concave")
+        for k, sizes in ((2, (30, 1000)), (3, (30, 1000)), (6, (10, 1000)))
+        for n in sizes
+    },
+    **{f"jos1-{n}": _paper("JOS1", n, "convex") for n in (50, 1000, 5000)},
+    **{f"man-{n}": _paper("MAN", n, "convex") for n in (50, 500)},
+    **{f"man-{n}-one-start": _paper("MAN", n, "convex", -10.0) for n in (50, 500)},
+    **{f"convex-{n}": Case(partial(Shifted, n, 0.5), "convex") for n in (100, 1000)},
+    **{f"concave-{n}": Case(partial(Shifted, n, 2.0), "concave") for n in (100, 1000)},
+    **{f"rotated-100-1e{k}": Case(partial(Rotated, 100, 10.0**k), "convex") for k in (2, 4)},
+    "rescaled-convex-100": Case(lambda seed: Rescaled(Shifted(100, 0.5, seed), seed), "convex"),
+    "rescaled-concave-1000": Case(lambda seed: Rescaled(Shifted(1000, 2.0, seed), seed), "concave"),
+    "rescaled-rotated-100": Case(lambda seed: Rescaled(Rotated(100, 1e4, seed), seed), "convex"),
+    "unbounded-50": Case(partial(Rotated, 50, 100.0, size=1000.0, bounded=False), "convex"),
+    **{f"dtlz2-{n}": _dtlz(2, n, "concave") for n in (10, 200)},
+    **{f"sphere-{n}": Case(partial(ShiftedSphere, n), "concave") for n in (10, 200)},
+    "dtlz4-10": _dtlz(4, 10, "hard"),
+    **{f"uf{k}-30": _paper(f"UF{k}", 30, "hard") for k in (1, 2, 7)},
+    "uf8-30": Case(lambda seed: problems.UF8(30), "hard", lambda problem: sphere_front()),
+    "zdt4-10": _zdt(4, 10, "multimodal"),
+    "ripples-10": Case(partial(Shifted, 10, 0.5, ripples=True), "multimodal"),
+    "dtlz1-7": _dtlz(1, 7, "multimodal"),
+    "dtlz3-10": _dtlz(3, 10, "multimodal"),
+    "ripples-sphere-10": Case(partial(ShiftedSphere, 10, ripples=True), "multimodal"),
+    **{f"uf{k}-30": _paper(f"UF{k}", 30, "multimodal") for k in (4, 5, 6)},
+}
+
+
+def target_for(n_obj: int) -> float:
+    """Return the relative hypervolume to time. With three objectives, 100 points cannot reach 0.98."""
+    return 0.98 if n_obj == 2 else 0.94
+
+
+def start_of(case: Case, problem: Problem) -> Array | None:
+    """Return the case's own start point (1, n), if it has one."""
+    return None if case.start is None else np.full((1, problem.n_var), case.start)

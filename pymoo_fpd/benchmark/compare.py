@@ -1,0 +1,133 @@
+"""One run of the ``compare`` command: a solver on a case, with the clock stopped while it is scored."""
+
+import ast
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.algorithm import Algorithm
+from pymoo.core.termination import NoTermination
+from pymoo.indicators.igd_plus import IGDPlus
+from pymoo.termination import get_termination
+from pymoo.termination.collection import TerminationCollection
+
+from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD
+from pymoo_fpd.benchmark.cases import CASES, start_of, target_for
+from pymoo_fpd.benchmark.scalarisation import WeightedSums
+from pymoo_fpd.benchmark.store import Run, UsageError
+from pymoo_fpd.common import Array
+from pymoo_fpd.metrics import RelativeHypervolume
+from pymoo_fpd.options import Options
+from pymoo_fpd.run.admission import admit
+from pymoo_fpd.run.start import spread_points
+
+_OURS: dict[str, Callable[..., Algorithm]] = {
+    "nonmonotone": NonmonotoneFPD,
+    "monotone": FrontProjectedDescent,
+    "nonmonotone-paper": NonmonotoneFPD.paper,
+    "monotone-paper": FrontProjectedDescent.paper,
+}
+SOLVERS = (*_OURS, "nsga2", "scipy")
+
+#: The share of the time limit that the published rules and a SciPy sweep get, and NSGA-II on hard problems.
+_SHORT = 1 / 3
+
+
+def build(solver: str, **options: Any) -> Algorithm | None:
+    """Return our algorithm for a name such as ``nonmonotone:M=2,escape=False``, or None for a baseline."""
+    name, _, text = solver.partition(":")
+    if name not in SOLVERS or (text and name not in _OURS):
+        raise UsageError(
+            f"Unknown solver {solver!r}. Choose from {', '.join(SOLVERS)}; the first four take options."
+        )
+    try:
+        pairs = (item.split("=") for item in text.split(",") if item)
+        options.update({key: ast.literal_eval(value) for key, value in pairs})
+        return _OURS[name](**options) if name in _OURS else None
+    except (TypeError, ValueError, SyntaxError) as error:
+        raise UsageError(
+            f"Cannot build {solver!r}: {error} Write options as in nonmonotone:M=2,escape=False."
+        ) from None
+
+
+def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
+    """Run ``job``: a case, a solver and a seed."""
+    _warm_up()
+    case, solver, seed = CASES[job["case"]], job["solver"], job["seed"]
+    problem = case.build(seed)
+    pf, box = case.true_front(problem), admit(problem, Options())
+    score, target = RelativeHypervolume(pf).do, target_for(problem.n_obj)
+    given = start_of(case, problem)
+    # These are the very points that the defaults draw with this seed.
+    starts = spread_points(box, np.random.default_rng(seed)) if given is None else given
+    seconds, evals = settings["seconds"], settings["evals"]
+    if solver == "scipy":
+        loop = WeightedSums(
+            problem, box, starts, settings["jacobian"] == "autograd" or not hasattr(problem, "jacobian")
+        )
+        F, elapsed = loop.fewest(score, target, seconds * _SHORT)
+        curve = np.array([[elapsed, loop.n_eval, loop.n_eval - len(starts), score(F)]])
+    elif solver == "nsga2":
+        if not box.closed.all():  # It cannot run without bounds, so it is told where to look.
+            problem.xl, problem.xu = (
+                np.full(problem.n_var, side * np.abs(problem.centres).max()) for side in (-5, 5)
+            )
+        algorithm = NSGA2(sampling=starts).setup(problem, termination=NoTermination(), seed=seed)
+
+        # It goes on past the budget, to find its time to the target, or its result at equal time.
+        limit = seconds if case.kind in ("convex", "concave") else seconds * _SHORT
+
+        def enough(elapsed: float, n_eval: float, quality: float) -> bool:
+            return elapsed >= seconds or (n_eval >= evals and (quality >= target or elapsed >= limit))
+
+        F, curve = _follow(algorithm, score, evals, enough)
+    else:
+        published = "paper" in solver.partition(":")[0]
+        sampling = starts if published else given
+        algorithm = build(solver, sampling=sampling, jacobian=settings["jacobian"])
+        assert algorithm is not None
+        limits = [get_termination("n_eval", evals), *[get_termination("time", seconds * _SHORT)] * published]
+        algorithm.setup(problem, termination=TerminationCollection(*limits), seed=seed)
+        F, curve = _follow(algorithm, score, evals, lambda *state: False)
+    return _summary(F, curve, pf, score(F), target)
+
+
+def _follow(
+    algorithm: Algorithm,
+    score: Callable[[Array], float],
+    evals: int,
+    enough: Callable[[float, float, float], bool],
+) -> tuple[Array, Array]:
+    """Return the last front within ``evals``, and (time, n_eval, n_jac, score) after each generation."""
+    rows: list[tuple[float, float, float, float]] = []
+    elapsed, kept = 0.0, np.empty((0, algorithm.problem.n_obj))
+    while algorithm.has_next() and not (rows and enough(rows[-1][0], rows[-1][1], rows[-1][3])):
+        began = time.perf_counter()
+        with np.errstate(all="ignore"):
+            algorithm.next()
+        elapsed += time.perf_counter() - began
+        F, n_eval = algorithm.opt.get("F"), algorithm.evaluator.n_eval
+        F = F[np.isfinite(F).all(axis=1)]
+        kept = F if n_eval <= evals else kept
+        rows.append((elapsed, n_eval, getattr(algorithm, "n_jac", 0), score(F)))
+    return kept, np.array(rows)
+
+
+def _summary(F: Array, curve: Array, pf: Array, quality: float, target: float) -> Run:
+    reached = curve[curve[:, 3] >= target]
+    when = reached[0, :3].tolist() if len(reached) else [np.inf] * 3
+    with np.errstate(over="ignore"):
+        distance = float(IGDPlus(pf, zero_to_one=True).do(F[:: 1 + len(F) // 1000])) if len(F) else np.inf
+    values = {"hypervolume": quality, "igd_plus": distance, "target": target, "run_time": float(curve[-1, 0])}
+    values.update(zip(("time", "n_eval", "n_jac"), when, strict=True))
+    return Run(values, {"F": F, "curve": curve})
+
+
+@cache
+def _warm_up() -> None:
+    """Pay the first-call costs of imports and caches, which would otherwise fall on a worker's first run."""
+    for algorithm in (NonmonotoneFPD(), NSGA2()):
+        algorithm.setup(CASES["dtlz2-10"].build(0), termination=("n_gen", 3), seed=0).run()

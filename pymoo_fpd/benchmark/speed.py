@@ -1,0 +1,171 @@
+"""The ``speed`` command: how cost grows with variables, objectives, iterations and threads."""
+
+import multiprocessing
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from multiprocessing.pool import ThreadPool
+from typing import Any
+
+import numpy as np
+import qpsolvers
+from pymoo.core.problem import ElementwiseProblem, Problem
+from pymoo.optimize import minimize
+from pymoo.parallelization import StarmapParallelization
+from pymoo.problems import get_problem
+from scipy import sparse
+
+from pymoo_fpd import NonmonotoneFPD, steepest_directions
+from pymoo_fpd.benchmark.synthetic import Shifted
+from pymoo_fpd.common import Array
+from pymoo_fpd.metrics import RelativeHypervolume
+from pymoo_fpd.problems import JOS1
+
+Rows = Iterator[tuple[str, str]]
+
+
+def _seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def _piqp_one_by_one(J: Array, lo: Array, hi: Array) -> Callable[[], Any]:
+    """Return a function that solves the primal QPs, which are built here, off the clock."""
+    _, m, n = J.shape
+    P, q = sparse.diags(np.append(np.ones(n), 0.0), format="csc"), np.append(np.zeros(n), 1.0)
+    qps = [
+        qpsolvers.Problem(
+            P,
+            q,
+            sparse.csc_matrix(np.column_stack([G, -np.ones(m)])),
+            np.zeros(m),
+            lb=np.append(a, -np.inf),
+            ub=np.append(b, np.inf),
+        )
+        for G, a, b in zip(J, lo, hi, strict=True)
+    ]
+    return lambda: [qpsolvers.solve_problem(qp, "piqp") for qp in qps]
+
+
+def _directions() -> Rows:
+    random = np.random.default_rng(0)
+    for m, n in ((2, 100), (2, 1000), (3, 1000)):
+        J, x = random.normal(size=(100, m, n)), random.random((100, n))
+        ours, theirs = (
+            _seconds(partial(steepest_directions, J, -x, 1 - x), 9),
+            _seconds(_piqp_one_by_one(J, -x, 1 - x), 3),
+        )
+        yield (
+            f"100 directions, m = {m}, n = {n}",
+            f"{ours * 1e3:.1f} ms, {theirs / ours:.0f} times faster than a piqp call each",
+        )
+
+
+def _time_to_target(problem: Problem, seed: int) -> float:
+    """Return the seconds to a relative hypervolume of 0.98, or infinity if 20,000 evaluations miss it."""
+    score, elapsed = RelativeHypervolume(problem.pareto_front()), 0.0
+    algorithm = NonmonotoneFPD().setup(problem, termination=("n_eval", 20_000), seed=seed)
+    while algorithm.has_next():
+        elapsed += _seconds(algorithm.next)
+        if score.do(algorithm.opt.get("F")) >= 0.98:
+            return elapsed
+    return np.inf
+
+
+def _variables() -> Rows:
+    builders: dict[str, Callable[[int, int], Problem]] = {
+        "JOS1": lambda n, seed: JOS1(n),
+        "ZDT2": lambda n, seed: get_problem("zdt2", n_var=n),
+        "shifted convex": lambda n, seed: Shifted(n, 0.5, seed),
+        "shifted concave": lambda n, seed: Shifted(n, 2.0, seed),
+    }
+    for name, build in builders.items():
+        small, large = (
+            np.median([_time_to_target(build(n, seed), seed) for seed in range(5)]) for n in (500, 5000)
+        )
+        yield (
+            f"{name} to 0.98, n = 500 and 5000",
+            f"{small:.3f} s and {large:.3f} s: {large / small:.1f} times",
+        )
+
+
+def _huge_run() -> str:
+    import resource  # Unix only, so not at the top.
+    import sys
+
+    problem = JOS1(100_000)
+    res = minimize(problem, NonmonotoneFPD(), ("n_gen", 30), seed=0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    quality = RelativeHypervolume(problem.pareto_front()).do(res.F)
+    return f"{res.exec_time:.0f} s, peak memory {peak / 1e9:.1f} GB, relative hypervolume {quality:.3f}"
+
+
+def _memory() -> Rows:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        yield "JOS1 with dF, n = 100,000, 30 generations", pool.apply(_huge_run)
+
+
+def _iterations() -> Rows:
+    def run(read: Callable[[Any], float]) -> tuple[float, float]:
+        algorithm = NonmonotoneFPD().setup(Shifted(100, 0.5), termination=("n_gen", 1000), seed=0)
+        readings = [read(algorithm) for _ in range(1000)]
+        return float(np.median(readings[100:200])), float(np.median(readings[900:]))
+
+    def megabytes(algorithm: Any) -> float:
+        algorithm.next()
+        return tracemalloc.get_traced_memory()[0] / 1e6
+
+    label = "shifted convex, n = 100, generations 101-200 and 901-1000"
+    yield f"{label}: time", "{:.1f} ms and {:.1f} ms each".format(*run(lambda a: 1e3 * _seconds(a.next)))
+    tracemalloc.start()
+    held = run(megabytes)
+    tracemalloc.stop()
+    yield f"{label}: memory", "{:.1f} MB and {:.1f} MB".format(*held)
+
+
+def _objectives() -> Rows:
+    for m in (3, 5, 10, 20):
+        res = minimize(get_problem("dtlz2", n_var=30, n_obj=m), NonmonotoneFPD(), ("n_gen", 40), seed=0)
+        distance = np.median(np.linalg.norm(res.F, axis=1) - 1)
+        yield (
+            f"DTLZ2, n = 30, m = {m}, 40 generations",
+            f"{res.exec_time / 40 * 1e3:.0f} ms each, median distance to the front {distance:.0e}",
+        )
+
+
+class _Simulator(ElementwiseProblem):
+    def _evaluate(self, x: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        time.sleep(0.02)
+        out["F"] = [float(x @ x), float((x - 1) @ (x - 1))]
+
+
+def _threads() -> Rows:
+    def run(**runner: Any) -> None:
+        minimize(
+            _Simulator(n_var=10, n_obj=2, xl=-2, xu=3, **runner), NonmonotoneFPD(), ("n_eval", 600), seed=0
+        )
+
+    with ThreadPool(4) as pool:
+        serial, parallel = (
+            _seconds(run),
+            _seconds(partial(run, elementwise_runner=StarmapParallelization(pool.starmap))),
+        )
+    yield (
+        "20 ms objective, finite differences, 600 evaluations",
+        f"{serial:.1f} s alone, {serial / parallel:.1f} times faster on 4 threads",
+    )
+
+
+PARTS: dict[str, Callable[[], Rows]] = {
+    "directions": _directions,
+    "variables": _variables,
+    "memory": _memory,
+    "iterations": _iterations,
+    "objectives": _objectives,
+    "threads": _threads,
+}

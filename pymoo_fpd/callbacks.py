@@ -1,0 +1,81 @@
+"""A callback that records the course of a run."""
+
+import csv
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymoo.core.callback import Callback
+
+from pymoo_fpd.descent.reference import hypervolume
+
+_READINGS = ("n_jac", "Theta", "evals_per_search", "mean_step")
+_COLUMNS = (
+    "n_gen",
+    "time",
+    "n_eval",
+    "n_jac",
+    "front_size",
+    "Theta",
+    "hypervolume",
+    "evals_per_search",
+    "mean_step",
+)
+
+
+class Recorder(Callback):
+    """Records one row for each generation in ``rows``: a dictionary with the CSV's columns.
+
+    The columns are n_gen, time (seconds since the start), n_eval, n_jac, front_size, Theta, hypervolume,
+    evals_per_search and mean_step. With another pymoo algorithm, those that it lacks are NaN.
+
+    Args:
+        path: A CSV file to write as the run goes, so that a crash loses no row.
+        ref_point: The hypervolume's reference point (m,). By default it is the first front's worst values
+            plus a tenth of their size, and it then stays fixed. Above three objectives the hypervolume is
+            an estimate.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None = None, ref_point: ArrayLike | None = None
+    ) -> None:
+        super().__init__()
+        self.path = None if path is None else os.fspath(path)
+        self.ref_point = None if ref_point is None else np.array(ref_point, dtype=float)
+        self.rows: list[dict[str, float]] = []
+        self._written = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The file may have gone on after the checkpoint, so a resumed run writes it afresh.
+        self.__dict__.update(state, _written=0)
+
+    # pymoo's CallbackCollection calls only update, so the work is here and not in notify.
+    def _update(self, algorithm: Any) -> None:
+        F = algorithm.opt.get("F")
+        if self.ref_point is None:
+            size = np.maximum(np.ptp(F, axis=0), np.abs(F.max(axis=0)))
+            self.ref_point = F.max(axis=0) + 0.1 * np.where(size > 0, size, 1.0)
+        if self.ref_point.shape != F.shape[1:]:
+            raise ValueError(f"ref_point needs one number for each of the {F.shape[1]} objectives.")
+        row = {name: getattr(algorithm, name, np.nan) for name in _READINGS}
+        row.update(n_gen=algorithm.n_gen, time=time.time() - algorithm.start_time, front_size=len(F))
+        row.update(n_eval=algorithm.evaluator.n_eval, hypervolume=hypervolume(F, self.ref_point))
+        self.rows.append({name: row[name] for name in _COLUMNS})
+        if self.path is not None:
+            self._write(self.path, self._written)
+            self._written = len(self.rows)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write all the rows to a CSV file."""
+        self._write(path, 0)
+
+    def _write(self, path: str | os.PathLike[str], start: int) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with open(path, "a" if start else "w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, _COLUMNS)
+            if not start:
+                writer.writeheader()
+            writer.writerows(self.rows[start:])
