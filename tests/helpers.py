@@ -1,0 +1,97 @@
+"""Problems and checks that several test files share."""
+
+import numpy as np
+import pytest
+from pymoo.core.problem import ElementwiseProblem, Problem
+from pymoo.indicators.hv import HV
+
+from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD
+
+CLASSES = [FrontProjectedDescent, NonmonotoneFPD]
+both_classes = pytest.mark.parametrize("cls", CLASSES)
+all_makers = pytest.mark.parametrize(
+    "make",
+    [*CLASSES, FrontProjectedDescent.paper, NonmonotoneFPD.paper],
+    ids=["monotone", "nonmonotone", "monotone-paper", "nonmonotone-paper"],
+)
+
+N = 6
+A, B = np.linspace(-0.6, 0.4, N), np.linspace(0.9, -0.3, N)
+_t = np.linspace(0, 1, 1000)
+BOWLS_FRONT = np.sum((A - B) ** 2) * np.column_stack([_t**2, (1 - _t) ** 2])
+
+
+def bowls(X):
+    """Squared distances to A and B. The Pareto set is the segment between them."""
+    return np.column_stack([np.sum((X - A) ** 2, axis=1), np.sum((X - B) ** 2, axis=1)])
+
+
+def bowls_jacobian(X):
+    return 2 * np.stack([X - A, X - B], axis=1)
+
+
+class Logged(Problem):
+    """A problem from functions, with a log of its calls. Unless traceable, it is plain floats only."""
+
+    def __init__(self, f=bowls, df=None, *, traceable=False, **kwargs):
+        super().__init__(**{"n_var": N, "n_obj": 2, "xl": -2.0, "xu": 2.0, **kwargs})
+        self.f, self.df, self.traceable, self.batches = f, df, traceable, []
+
+    def _evaluate(self, X, out, *args, **kwargs):
+        self.batches.append(np.array(getattr(X, "_value", X)))
+        if not (self.traceable or isinstance(X, np.ndarray)):
+            raise TypeError("floats only")
+        out["F"] = self.f(X)
+        if self.df is not None and "dF" in out:
+            out["dF"] = self.df(X)
+
+    @property
+    def seen(self):
+        return np.vstack(self.batches)
+
+
+SOURCES = {
+    "problem": lambda: Logged(df=bowls_jacobian),
+    "autograd": lambda: Logged(traceable=True),
+    "finite-difference": Logged,
+}
+all_sources = pytest.mark.parametrize("source", SOURCES)
+
+
+class Elementwise(ElementwiseProblem):
+    def __init__(self, traceable=False, **kwargs):
+        super().__init__(n_var=N, n_obj=2, xl=-2.0, xu=2.0, **kwargs)
+        self.traceable = traceable
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        F = [np.sum((x - A) ** 2), np.sum((x - B) ** 2)]
+        out["F"] = F if self.traceable else [float(f) for f in F]
+
+
+def outside_problem():
+    """A problem without _evaluate, for ask and tell."""
+    return Problem(n_var=N, n_obj=2, xl=-2.0, xu=2.0)
+
+
+def quality(F, pf=BOWLS_FRONT):
+    """Relative hypervolume, worked out apart from the package's own indicator."""
+    low, span = pf.min(axis=0), np.ptp(pf, axis=0)
+    volume = HV(ref_point=np.full(pf.shape[1], 1.1))
+    return volume((F - low) / span) / volume((pf - low) / span)
+
+
+def no_worse(F, G):
+    return (F[:, None] <= G[None]).all(axis=2)
+
+
+def assert_nondominated(F):
+    assert np.array_equal(no_worse(F, F), np.eye(len(F), dtype=bool))
+
+
+def assert_same_run(a, b):
+    assert np.array_equal(a.X, b.X)
+    assert np.array_equal(a.F, b.F)
+    assert np.array_equal(a.pop.get("X"), b.pop.get("X"))
+    for name in ("n_gen", "n_jac", "mean_step", "Theta"):
+        assert np.array_equal(getattr(a.algorithm, name), getattr(b.algorithm, name), equal_nan=True), name
+    assert a.algorithm.evaluator.n_eval == b.algorithm.evaluator.n_eval
