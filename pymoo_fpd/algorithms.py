@@ -10,7 +10,7 @@ from pymoo_fpd.descent.front import Front, Point, crowding_distances, stack
 from pymoo_fpd.descent.objective import Evaluating
 from pymoo_fpd.descent.reference import least_hypervolume, reference_set
 from pymoo_fpd.descent.state import State
-from pymoo_fpd.descent.thinning import thinned
+from pymoo_fpd.descent.thinning import improved, thinned
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.iteration.context import Context
 from pymoo_fpd.iteration.enrich import enrich
@@ -84,9 +84,7 @@ class FrontProjectedDescent(SteppedAlgorithm):
         queue, explorers = _schedule(context, state)
         queue += state.party.scouts
         scouts: list[Point] = []
-        for part in chunks(
-            len(queue), front.F.shape[1] * len(state.units), at_most=1000 if options.batch else 1
-        ):
+        for part in chunks(len(queue), front.F.shape[1] * len(state.units), at_most=1000 if options.batch else 1):
             if context.objective.exhausted:
                 hat = hat.inserted(queue[part.start :])
                 break
@@ -103,12 +101,10 @@ class FrontProjectedDescent(SteppedAlgorithm):
         window = (*state.window, front)[-options.M :] if options.M else ()
         hat = thinned(hat.filtered(), options.pop_size)
         following, reference = self._next_sets(hat, window, state.reference, corner)  # Step 17.
-        best = thinned(hat.merged(state.best), options.pop_size) if options.keep_best else following
+        best = improved(state.best, hat, options.pop_size) if options.keep_best else following
         return state.followed_by(following, reference, window, corner, best, party, context.tally)
 
-    def _next_sets(
-        self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
-    ) -> tuple[Front, Front]:
+    def _next_sets(self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array) -> tuple[Front, Front]:
         """Return X^(k+1), and the set that the next iteration's X-hat starts from."""
         return hat, hat
 
@@ -147,9 +143,7 @@ class NonmonotoneFPD(FrontProjectedDescent):
     def __init__(self, M: int = 4, **options: Any) -> None:
         super().__init__(M=M, **options)
 
-    def _next_sets(
-        self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
-    ) -> tuple[Front, Front]:
+    def _next_sets(self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array) -> tuple[Front, Front]:
         """Procedure 3, and then Procedure 1 with the same worst set (Assumption 2).
 
         Procedure 2 needs no code here: it is ``refine``'s rule, once X-hat starts from C^k and not from X^k.
@@ -170,9 +164,7 @@ def _schedule(context: Context, state: State) -> tuple[list[Point], set[Point]]:
     distance = crowding_distances(front.F)
     finite = distance[np.isfinite(distance)]
     threshold = (
-        np.quantile(finite, context.options.crowding_quantile)
-        if len(finite) and not state.party.hunt
-        else np.inf
+        np.quantile(finite, context.options.crowding_quantile) if len(finite) and not state.party.hunt else np.inf
     )
     explorers = set(front.points[distance >= threshold])
     if context.rationed:

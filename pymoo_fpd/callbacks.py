@@ -13,17 +13,7 @@ from pymoo.core.callback import Callback
 from pymoo_fpd.descent.reference import hypervolume
 
 _READINGS = ("n_jac", "Theta", "evals_per_search", "mean_step")
-_COLUMNS = (
-    "n_gen",
-    "time",
-    "n_eval",
-    "n_jac",
-    "front_size",
-    "Theta",
-    "hypervolume",
-    "evals_per_search",
-    "mean_step",
-)
+_COLUMNS = ("n_gen", "time", "n_eval", "n_jac", "front_size", "Theta", "hypervolume", "evals_per_search", "mean_step")
 
 
 class Recorder(Callback):
@@ -39,9 +29,7 @@ class Recorder(Callback):
             an estimate.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str] | None = None, ref_point: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None = None, ref_point: ArrayLike | None = None) -> None:
         super().__init__()
         self.path = None if path is None else os.fspath(path)
         self.ref_point = None if ref_point is None else np.array(ref_point, dtype=float)

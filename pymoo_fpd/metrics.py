@@ -27,9 +27,7 @@ def _checked(fronts: Sequence[ArrayLike]) -> list[Array]:
     arrays = [np.array([] if F is None else F, dtype=float, ndmin=2) for F in fronts]
     widths = {F.shape[1:] for F in arrays if F.size}
     if len(widths) != 1 or any(F.ndim != 2 or not np.isfinite(F).all() for F in arrays):
-        raise ValueError(
-            "Pass a list of fronts: finite arrays (N, m) with the same m, at least one not empty."
-        )
+        raise ValueError("Pass a list of fronts: finite arrays (N, m) with the same m, at least one not empty.")
     width = widths.pop()
     return [F.reshape(-1, *width) for F in arrays]
 
@@ -92,15 +90,11 @@ def line_search_means(source: Any) -> tuple[float, float]:
         return float(getattr(source, "evals_per_search", np.nan)), float(getattr(source, "mean_step", np.nan))
     log = np.array(source, dtype=float)
     if log.size and (log.ndim != 2 or log.shape[1] != 2):
-        raise ValueError(
-            f"A search log has one row (evaluations, step) for each search, not shape {log.shape}."
-        )
+        raise ValueError(f"A search log has one row (evaluations, step) for each search, not shape {log.shape}.")
     return (float(log[:, 0].mean()), float(log[:, 1].mean())) if log.size else (np.nan, np.nan)
 
 
-def performance_ratios(
-    values: Mapping[str, ArrayLike], *, higher_is_better: bool = False
-) -> dict[str, Array]:
+def performance_ratios(values: Mapping[str, ArrayLike], *, higher_is_better: bool = False) -> dict[str, Array]:
     """Return each solver's cost on each instance, divided by the best cost there. A failure gets infinity.
 
     Args:
@@ -109,9 +103,7 @@ def performance_ratios(
     """
     rows = [np.asarray(row, dtype=float) for row in values.values()]
     if not rows or any(row.ndim != 1 or row.shape != rows[0].shape or not row.size for row in rows):
-        raise ValueError(
-            "Every solver needs one value for each of the same instances. Use NaN for a failed run."
-        )
+        raise ValueError("Every solver needs one value for each of the same instances. Use NaN for a failed run.")
     table = np.array(rows)
     if (table < 0).any():
         raise ValueError("A performance profile compares ratios, so no value may be negative.")

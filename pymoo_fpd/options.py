@@ -81,9 +81,7 @@ class Options:
             self.sigma_at(0)
         if self.pop_size is not None:
             require("pop_size", self.pop_size, "None or a whole number from 1", lambda v: v >= 1, whole=True)
-        if not (
-            callable(self.jacobian) or (isinstance(self.jacobian, str) and self.jacobian in JACOBIAN_SOURCES)
-        ):
+        if not (callable(self.jacobian) or (isinstance(self.jacobian, str) and self.jacobian in JACOBIAN_SOURCES)):
             raise (ValueError if isinstance(self.jacobian, str) else TypeError)(
                 f"jacobian must be one of {', '.join(map(repr, JACOBIAN_SOURCES))}, or a function from "
                 f"X (B, n) to Jacobians (B, m, n), not {self.jacobian!r}."
@@ -96,9 +94,7 @@ class Options:
     def sigma_at(self, k: int) -> float:
         """Return sigma_k."""
         value = self.sigma(k) if callable(self.sigma) else self.sigma
-        require(
-            "sigma", value, "a number from 0, or a function of k that gives one", lambda v: 0 <= v < np.inf
-        )
+        require("sigma", value, "a number from 0, or a function of k that gives one", lambda v: 0 <= v < np.inf)
         return float(value)
 
     @property

@@ -23,9 +23,7 @@ def plot_profile(values: Mapping[str, ArrayLike], *, higher_is_better: bool = Fa
     for (name, shares), style in zip(profiles.items(), cycle(("-", "--", "-.", ":"))):
         ax.step(taus, shares, where="post", label=name, linestyle=style)
     ax.set_xscale("log" if taus[-1] > 10 else "linear")
-    ax.set(
-        xlim=(1, taus[-1]), ylim=(0, 1.02), xlabel=r"factor $\tau$ of the best", ylabel="share of instances"
-    )
+    ax.set(xlim=(1, taus[-1]), ylim=(0, 1.02), xlabel=r"factor $\tau$ of the best", ylabel="share of instances")
     ax.legend(loc="lower right")
     return ax
 
@@ -45,9 +43,7 @@ def plot_sets(algorithm: Any, *, ax: Any = None) -> Any:
     front, reference = algorithm.pop.get("F"), algorithm.reference_set.get("F")
     m = front.shape[1]
     if m > 3:
-        raise ValueError(
-            f"plot_sets draws two or three objectives, not {m}. Try pymoo's PCP on algorithm.pop."
-        )
+        raise ValueError(f"plot_sets draws two or three objectives, not {m}. Try pymoo's PCP on algorithm.pop.")
     ax = ax or plt.figure().add_subplot(projection="3d" if m == 3 else None)
     ax.scatter(*reference.T, s=30, facecolors="none", edgecolors="tab:orange", label="$F(C^k)$")
     ax.scatter(*front.T, s=7, color="tab:blue", label="$F(X^k)$")

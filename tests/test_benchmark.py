@@ -41,12 +41,7 @@ def rows_of(path):
 
 def test_the_study_has_the_papers_instances():
     jobs = paper.jobs_for(list(paper.PROBLEMS), list(paper.SIZES), {})
-    assert [sum(job["solver"] == name for job in jobs) for name in ("FPD", *paper.MEMORIES)] == [
-        280,
-        24,
-        280,
-        24,
-    ]
+    assert [sum(job["solver"] == name for job in jobs) for name in ("FPD", *paper.MEMORIES)] == [280, 24, 280, 24]
     assert paper.instance("MAN", 5)[1].get("X").tolist() == [[-10] * 5]
 
 
@@ -61,9 +56,7 @@ def test_paper_resumes_after_a_kill_and_records_failures(tmp_path, capsys):
         "bad=test_benchmark:broken",
     ]
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
-    with subprocess.Popen(
-        [sys.executable, "-m", "pymoo_fpd.benchmark", *command], env=environment
-    ) as process:
+    with subprocess.Popen([sys.executable, "-m", "pymoo_fpd.benchmark", *command], env=environment) as process:
         while not list(tmp_path.glob("runs/*.npz")) and process.poll() is None:
             time.sleep(0.005)
         process.kill()
@@ -81,9 +74,7 @@ def test_paper_resumes_after_a_kill_and_records_failures(tmp_path, capsys):
 
 
 def test_compare(tmp_path, capsys):
-    assert (
-        main(["compare", "--quick", "--problems", "jos1-50", "--evals", "600", "--out", str(tmp_path)]) == 0
-    )
+    assert main(["compare", "--quick", "--problems", "jos1-50", "--evals", "600", "--out", str(tmp_path)]) == 0
     assert "0 of 6 runs failed" in capsys.readouterr().out
     rows = {row["solver"]: row for row in rows_of(tmp_path / "compare.csv")}
     assert float(rows["nonmonotone"]["hypervolume"]) > 0.98 > float(rows["nsga2"]["hypervolume"])
@@ -122,10 +113,7 @@ def test_mistakes_are_named_before_anything_is_written(tmp_path, capsys, argumen
 def test_stored_results_of_format_1_load_and_others_are_refused(tmp_path):
     # Released files: never make these again.
     folder = Path(shutil.copytree(Path(__file__).parent / "data" / "results_format_1", tmp_path / "copy"))
-    settings, job = (
-        {"command": "paper", "seconds": None, "evals": 150},
-        {"problem": "JOS1", "n": 6, "solver": "FPD"},
-    )
+    settings, job = ({"command": "paper", "seconds": None, "evals": 150}, {"problem": "JOS1", "n": 6, "solver": "FPD"})
     store = Store(folder, settings)
     run = store.load(job)
     assert (run.error, run.values["n_eval"], run.arrays["F"].shape[1]) == (None, 150, 2)

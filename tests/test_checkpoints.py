@@ -72,9 +72,7 @@ def test_checkpoints_resume_in_new_processes(tmp_path, module):
         subprocess.run([sys.executable, "-c", RESUME.format(module.__name__), path], check=True)
     for cls, algorithm in zip(CLASSES, module.loads(path.read_bytes()), strict=True):
         assert algorithm.n_gen == 7
-        assert_same_run(
-            minimize(problem, algorithm), minimize(problem, cls(pop_size=20), ("n_gen", 7), seed=3)
-        )
+        assert_same_run(minimize(problem, algorithm), minimize(problem, cls(pop_size=20), ("n_gen", 7), seed=3))
 
 
 def ask_and_tell(algorithm, with_dF, save):
@@ -82,9 +80,7 @@ def ask_and_tell(algorithm, with_dF, save):
         pop = algorithm.ask()
         algorithm = save(algorithm)
         X = pop.get("X")
-        static = StaticProblem(
-            algorithm.problem, F=bowls(X), **({"dF": bowls_jacobian(X)} if with_dF else {})
-        )
+        static = StaticProblem(algorithm.problem, F=bowls(X), **({"dF": bowls_jacobian(X)} if with_dF else {}))
         algorithm.tell(infills=Evaluator().eval(static, pop))
         algorithm = save(algorithm)
     return algorithm.result()
@@ -94,9 +90,7 @@ def ask_and_tell(algorithm, with_dF, save):
 @pytest.mark.parametrize("with_dF", [False, True])
 def test_a_checkpoint_between_ask_and_tell(make, with_dF):
     def start():
-        return make(pop_size=8).setup(
-            outside_problem(), termination=("n_eval", 150 if with_dF else 260), seed=0
-        )
+        return make(pop_size=8).setup(outside_problem(), termination=("n_eval", 150 if with_dF else 260), seed=0)
 
     assert_same_run(ask_and_tell(start(), with_dF, reloaded), ask_and_tell(start(), with_dF, lambda a: a))
 
@@ -108,9 +102,17 @@ def test_a_checkpoint_between_ask_and_tell_repeats_no_trace():
         algorithm = reloaded(algorithm)
         algorithm.tell(infills=algorithm.evaluator.eval(algorithm.problem, pop))
     assert len(algorithm.problem.seen) == algorithm.evaluator.n_eval
-    assert_same_run(
-        algorithm.result(), minimize(Logged(traceable=True), NonmonotoneFPD(), ("n_gen", 4), seed=0)
-    )
+    assert_same_run(algorithm.result(), minimize(Logged(traceable=True), NonmonotoneFPD(), ("n_gen", 4), seed=0))
+
+
+def test_a_replay_that_asks_for_other_points_takes_no_stale_values():
+    algorithm = NonmonotoneFPD().setup(Logged(), termination=("n_gen", 4), seed=0)
+    while algorithm.n_gen != 3 or len(algorithm._rewind["journal"]) < 6:
+        algorithm.tell(infills=algorithm.evaluator.eval(algorithm.problem, algorithm.ask()))
+    algorithm = reloaded(algorithm)
+    algorithm.alpha0 = 0.6  # As a change to the method would.
+    res = algorithm.run()
+    np.testing.assert_array_equal(res.F, bowls(res.X))
 
 
 class Saver(Callback):
@@ -138,15 +140,14 @@ def test_a_checkpoint_from_a_callback_with_all_the_trimmings(tmp_path, cls):
     )
     resumed = pickle.loads((tmp_path / "c").read_bytes()).run()
     assert_same_run(resumed, whole)
+    assert whole.algorithm.display.progress._max == resumed.algorithm.display.progress._max == 1
     assert np.array_equal(resumed.archive.get("X"), whole.archive.get("X"))
     assert [entry.n_gen for entry in resumed.history] == [1, 2, 3, 4, 5, 6]
 
 
 def test_a_finished_run_goes_on_under_a_new_termination(tmp_path):
     log = tmp_path / "log.csv"
-    saved = pickle.dumps(
-        minimize(Logged(), NonmonotoneFPD(), ("n_gen", 3), seed=0, callback=Recorder(log)).algorithm
-    )
+    saved = pickle.dumps(minimize(Logged(), NonmonotoneFPD(), ("n_gen", 3), seed=0, callback=Recorder(log)).algorithm)
     for _ in range(2):
         algorithm = pickle.loads(saved)
         algorithm.termination = get_termination("n_gen", 6)
@@ -172,12 +173,7 @@ def test_a_checkpoint_names_no_inner_class():
 def test_a_stored_checkpoint_of_format_1_resumes(name):
     # Released files: never make these again. ZDT1 with n = 4 and pop_size = 20, during generation 4.
     algorithm = pickle.loads((DATA / name).read_bytes())
-    assert (algorithm.n_gen, algorithm.M, algorithm.pop_size, algorithm.jacobian_source) == (
-        4,
-        3,
-        20,
-        "autograd",
-    )
+    assert (algorithm.n_gen, algorithm.M, algorithm.pop_size, algorithm.jacobian_source) == (4, 3, 20, "autograd")
     np.testing.assert_allclose(algorithm.pop.get("F"), algorithm.problem.evaluate(algorithm.pop.get("X")))
     res = algorithm.run()
     assert res.success

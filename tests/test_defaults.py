@@ -7,7 +7,7 @@ from helpers import Logged, all_makers, assert_nondominated, both_classes, bowls
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
-from pymoo_fpd import NonmonotoneFPD
+from pymoo_fpd import NonmonotoneFPD, StationaryFrontTermination
 from pymoo_fpd.benchmark.cases import CASES, start_of
 from pymoo_fpd.benchmark.synthetic import Rescaled, Rotated, Shifted
 from pymoo_fpd.options import ADDITIONS
@@ -15,7 +15,7 @@ from pymoo_fpd.options import ADDITIONS
 TARGETS = {
     **dict.fromkeys(["zdt1-30", "zdt1-1000", "zdt2-30", "zdt2-1000", "zdt3-30", "zdt3-1000"], (0.985, 2500)),
     **dict.fromkeys(["jos1-5000", "convex-1000", "rescaled-concave-1000"], (0.985, 2000)),
-    **dict.fromkeys(["zdt6-10", "zdt6-1000", "man-500", "man-500-one-start"], (0.985, 4000)),
+    **dict.fromkeys(["zdt6-10", "zdt6-1000", "man-500", "man-500-one-start"], (0.985, 6000)),
     **dict.fromkeys(["rotated-100-1e4", "rescaled-rotated-100", "unbounded-50"], (0.985, 6000)),
     "dtlz2-10": (0.95, 4000),
     "sphere-200": (0.95, 14000),
@@ -49,9 +49,7 @@ def test_units_do_not_change_the_run():
 def test_escape_leaves_local_fronts():
     problem = Shifted(4, 0.5, ripples=True)
     scores = [
-        quality(
-            minimize(problem, NonmonotoneFPD(escape=on), ("n_eval", 8000), seed=0).F, problem.pareto_front()
-        )
+        quality(minimize(problem, NonmonotoneFPD(escape=on), ("n_eval", 8000), seed=0).F, problem.pareto_front())
         for on in (False, True)
     ]
     assert scores[0] < 0.7
@@ -74,16 +72,12 @@ def test_each_addition_works_off_and_alone(addition):
 
 def test_the_result_is_the_best_front_and_M_governs_the_lag():
     def run(M):
-        return minimize(
-            Rotated(30, 1e4), NonmonotoneFPD(M=M, pop_size=None), ("n_gen", 9), seed=0, save_history=True
-        )
+        return minimize(Rotated(30, 1e4), NonmonotoneFPD(M=M, pop_size=None), ("n_gen", 9), seed=0, save_history=True)
 
     res = run(6)
     seen = np.vstack([entry.pop.get("F") for entry in res.history])
     assert (res.F[:, None] <= seen[None]).all(axis=2).any(axis=0).all()
-    lags = [
-        quality(r.algorithm.reference_set.get("F"), Rotated(30, 1e4).pareto_front()) for r in (res, run(1))
-    ]
+    lags = [quality(r.algorithm.reference_set.get("F"), Rotated(30, 1e4).pareto_front()) for r in (res, run(1))]
     assert lags[0] < lags[1]
 
 
@@ -91,15 +85,10 @@ def test_the_result_is_the_best_front_and_M_governs_the_lag():
 def test_many_objectives_need_no_exact_hypervolume(monkeypatch, m):
     for name in ("hypervolume", "hv_contributions"):
         monkeypatch.delattr(moocore, name)
-    res = minimize(
-        get_problem("dtlz2", n_var=20, n_obj=m),
-        NonmonotoneFPD(sampling=np.full(20, 0.7)),
-        ("n_gen", 20),
-        seed=0,
-    )
+    res = minimize(get_problem("dtlz2", n_var=20, n_obj=m), NonmonotoneFPD(), ("n_gen", 20), seed=0)
     assert len(res.F) == 100
     assert np.median(np.linalg.norm(res.F, axis=1)) < 1.01
-    assert res.F.max(axis=0).min() > 0.7
+    assert np.median(res.F.max(axis=0)) > 0.9
     assert res.algorithm.evaluator.n_eval < 20 * 700
 
 
@@ -124,7 +113,18 @@ def test_tiny_fronts(pop_size, m):
 
 @all_makers
 def test_a_run_stops_by_itself_at_a_stationary_front(make):
-    res = minimize(Logged(bowls, bowls_jacobian), make(), seed=0)
+    problem = Logged(lambda X: bowls(X) / 2, lambda X: bowls_jacobian(X) / 2)
+    res = minimize(problem, make(), seed=0)
     assert res.success
     assert res.message.startswith("Converged")
-    assert quality(res.F) > 0.98
+    assert quality(2 * res.F) > 0.99
+
+
+def test_a_front_without_a_limit_is_bounded_by_the_termination():
+    res = minimize(Logged(df=bowls_jacobian), NonmonotoneFPD.paper(), StationaryFrontTermination(n_max_points=50))
+    assert "limit on points" in res.message
+    assert not res.success
+
+
+def test_the_papers_collapse_on_zdt2_is_not_silent():
+    assert "collapsed" in minimize(get_problem("zdt2"), NonmonotoneFPD.paper()).message

@@ -85,9 +85,7 @@ def test_closed_form_without_bounds():
 )
 def test_which_problems_go_to_qpsolvers(monkeypatch, m, qp_solver, called):
     calls, solve = [], qpsolvers.solve_problem
-    monkeypatch.setattr(
-        qpsolvers, "solve_problem", lambda *a, **k: calls.append(k["solver"]) or solve(*a, **k)
-    )
+    monkeypatch.setattr(qpsolvers, "solve_problem", lambda *a, **k: calls.append(k["solver"]) or solve(*a, **k))
     steepest_directions(*instances(m, "general", 0), qp_solver=qp_solver)
     assert set(calls) == ({"piqp"} if called else set())
 
@@ -134,9 +132,7 @@ def test_a_run_survives_a_faulty_backend(monkeypatch, cls):
     break_backend(monkeypatch, "zeros")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        res = minimize(
-            get_problem("dtlz2"), cls(sampling=np.full(10, 0.8), pop_size=20), ("n_gen", 15), seed=0
-        )
+        res = minimize(get_problem("dtlz2"), cls(sampling=np.full(10, 0.8), pop_size=20), ("n_gen", 15), seed=0)
     assert [w.category for w in caught] == [FPDWarning]
     assert np.median(np.linalg.norm(res.F, axis=1)) < 1.01
 

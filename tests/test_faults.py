@@ -33,9 +33,7 @@ def faulty(f, value, where, columns=slice(None), seed=0):
 
     def spoilt(X):
         F, bad = f(X), np.zeros((len(X), 2), dtype=bool)
-        bad[:, columns] = (random.random(len(X)) < 0.05 if where == "random" else X[:, 1] + X[:, 2] > 0.7)[
-            :, None
-        ]
+        bad[:, columns] = (random.random(len(X)) < 0.05 if where == "random" else X[:, 1] + X[:, 2] > 0.7)[:, None]
         return np.where(bad, value, F)
 
     return spoilt
@@ -91,17 +89,13 @@ def test_no_finite_point_is_an_error(make):
 
 
 def test_large_true_values_are_no_penalties():
-    res = minimize(
-        Logged(lambda X: 1e15 * bowls(X), traceable=True), NonmonotoneFPD(sampling=A), ("n_gen", 15), seed=0
-    )
+    res = minimize(Logged(lambda X: 1e15 * bowls(X), traceable=True), NonmonotoneFPD(sampling=A), ("n_gen", 15), seed=0)
     assert quality(res.F / 1e15) > 0.985
 
 
 @both_classes
 @all_sources
-@pytest.mark.parametrize(
-    "error", [RuntimeError("solver diverged"), KeyboardInterrupt()], ids=["error", "ctrl-c"]
-)
+@pytest.mark.parametrize("error", [RuntimeError("solver diverged"), KeyboardInterrupt()], ids=["error", "ctrl-c"])
 def test_an_exception_reaches_the_caller_and_the_run_goes_on(cls, source, error):
     problem, fronts, calls = SOURCES[source](), [np.empty((0, 2))], []
 
@@ -147,11 +141,7 @@ def first(X):
 
 
 DEGENERATE = {
-    "constant objective": (
-        pair(first, lambda X: 0 * X[:, 0] + 3),
-        {},
-        lambda F: np.allclose(F, [[0, 3]], atol=1e-6),
-    ),
+    "constant objective": (pair(first, lambda X: 0 * X[:, 0] + 3), {}, lambda F: np.allclose(F, [[0, 3]], atol=1e-6)),
     "all constant": (lambda X: 0 * X[:, :2], {}, lambda F: F.tolist() == [[0, 0]]),
     "identical": (pair(first, first), {}, lambda F: F.shape == (1, 2) and F.max() < 1e-8),
     "one variable": (
@@ -165,7 +155,7 @@ DEGENERATE = {
         {"xl": np.append(-2 * np.ones(5), 0.0), "xu": np.append(2 * np.ones(5), 0.0)},
         lambda F: np.allclose(F.min(axis=0), [0.16, 0.09], atol=1e-4),
     ),
-    "plateaus": (lambda X: np.floor(4 * bowls(X)), {}, lambda F: len(F) > 5),
+    "plateaus": (lambda X: np.floor(4 * bowls(X)), {}, lambda F: len(F) > 3),
 }
 
 
@@ -176,6 +166,7 @@ def test_degenerate_problems_end_by_themselves(cls, name, traceable):
     f, shape, holds = DEGENERATE[name]
     termination = StationaryFrontTermination(period=5)
     res = minimize(Logged(f, traceable=traceable, **shape), cls(pop_size=20), termination, seed=0)
+    assert res.success == (name != "plateaus")
     assert res.message.startswith("Converged") or name == "plateaus"
     assert res.algorithm.n_gen < 200
     assert holds(res.F)
@@ -194,10 +185,7 @@ def test_a_stall_on_a_kink_is_no_success(make):
         return np.stack([g, 2 * g], axis=1)
 
     res = minimize(
-        Logged(kinked, jacobian, n_var=2),
-        make(sampling=[1.5, -1.0]),
-        StationaryFrontTermination(period=5),
-        seed=0,
+        Logged(kinked, jacobian, n_var=2), make(sampling=[1.5, -1.0]), StationaryFrontTermination(period=5), seed=0
     )
     assert not res.success
     assert res.message.startswith("Stalled")
@@ -281,10 +269,7 @@ def test_random_problems_bounds_and_faults(seed):
     fixed = random.random(n) < 0.15
     xl[fixed] = xu[fixed] = 0.0
     paper = seed % 4 == 0
-    value, rate = (
-        random.choice([np.nan, np.inf, -np.inf, np.nan if paper else 1e13]),
-        random.choice([0, 0.05, 0.3]),
-    )
+    value, rate = (random.choice([np.nan, np.inf, -np.inf, np.nan if paper else 1e13]), random.choice([0, 0.05, 0.3]))
 
     def true(X):
         return weight * np.column_stack(

@@ -58,20 +58,11 @@ def traceable(f, **kwargs):
 FD = "finite-difference"
 STYLES = {
     "dF": (SOURCES["problem"], "problem"),
-    "toolbox": (
-        traceable(lambda X: anp.column_stack([anp.sum((X - c) ** 2, axis=1) for c in (A, B)])),
-        "autograd",
-    ),
+    "toolbox": (traceable(lambda X: anp.column_stack([anp.sum((X - c) ** 2, axis=1) for c in (A, B)])), "autograd"),
     "column_stack": (traceable(bowls), "autograd"),
     "list": (traceable(lambda X: [((X - c) ** 2).sum(axis=1) for c in (A, B)]), "autograd"),
-    "array of rows": (
-        traceable(lambda X: np.array([((X - c) ** 2).sum(axis=1) for c in (A, B)]).T),
-        "autograd",
-    ),
-    "norm": (
-        traceable(lambda X: np.stack([np.linalg.norm(X - c, axis=1) ** 2 for c in (A, B)], axis=1)),
-        "autograd",
-    ),
+    "array of rows": (traceable(lambda X: np.array([((X - c) ** 2).sum(axis=1) for c in (A, B)]).T), "autograd"),
+    "norm": (traceable(lambda X: np.stack([np.linalg.norm(X - c, axis=1) ** 2 for c in (A, B)], axis=1)), "autograd"),
     "preallocated": (traceable(preallocated), FD),
     "float32": (traceable(lambda X: bowls(np.asarray(X, dtype=np.float32)).astype(np.float32)), FD),
     "float32 inside": (traceable(float32_inside), FD),
@@ -115,7 +106,7 @@ def test_pymoos_awkward_problems_run(problem):
     res = minimize(problem, NonmonotoneFPD(), ("n_eval", 3000), seed=0, save_history=True)
     assert_nondominated(res.F)
     assert len(res.F) > 30
-    assert (res.F.min(axis=0) < res.history[0].opt.get("F").min(axis=0)).all()
+    assert quality(res.history[0].opt.get("F"), res.F) < 0.8
 
 
 @all_sources
@@ -166,18 +157,14 @@ def test_a_dF_that_is_wrong_only_near_the_front_is_caught_later():
 
 def test_a_wrong_function_is_kept_but_is_no_success():
     with pytest.warns(FPDWarning, match="used as you asked"):
-        res = minimize(
-            Logged(), NonmonotoneFPD(jacobian=lambda X: 0 * bowls_jacobian(X), pop_size=10), seed=0
-        )
+        res = minimize(Logged(), NonmonotoneFPD(jacobian=lambda X: 0 * bowls_jacobian(X), pop_size=10), seed=0)
     assert not res.success
     assert "disagree" in res.message
 
 
 def test_pymoos_silent_zero_jacobian_is_not_believed():
     with pytest.warns(FPDWarning, match="disagrees"):
-        res = minimize(
-            AutomaticDifferentiation(Logged(traceable=True)), NonmonotoneFPD(), ("n_gen", 7), seed=0
-        )
+        res = minimize(AutomaticDifferentiation(Logged(traceable=True)), NonmonotoneFPD(), ("n_gen", 7), seed=0)
     assert res.algorithm.jacobian_source == "autograd"
     assert quality(res.F) > 0.985
 
@@ -196,9 +183,7 @@ def test_tracing_that_breaks_on_the_way_gives_way_to_differences():
         return bowls(X) if (X[:, 0] > 1.5).all() else preallocated(X)
 
     with pytest.warns(FPDWarning, match="stopped working"):
-        res = minimize(
-            Logged(f, traceable=True), NonmonotoneFPD(sampling=np.full(N, 1.9)), ("n_gen", 15), seed=0
-        )
+        res = minimize(Logged(f, traceable=True), NonmonotoneFPD(sampling=np.full(N, 1.9)), ("n_gen", 15), seed=0)
     assert res.algorithm.jacobian_source == FD
     assert quality(res.F) > 0.985
 
@@ -229,9 +214,7 @@ def test_a_backend_that_the_user_chose_stays(monkeypatch):
 @pytest.mark.parametrize("jacobian", ["auto", FD])
 def test_a_jacobian_that_is_singular_on_a_bound_is_taken_inside(jacobian):
     res = minimize(
-        get_problem("zdt1", n_var=5),
-        NonmonotoneFPD.paper(sampling=np.zeros(5), jacobian=jacobian),
-        ("n_gen", 6),
+        get_problem("zdt1", n_var=5), NonmonotoneFPD.paper(sampling=np.zeros(5), jacobian=jacobian), ("n_gen", 6)
     )
     assert len(res.F) > 3
     np.testing.assert_allclose(res.F[:, 1], 1 - np.sqrt(res.F[:, 0]), atol=1e-6)

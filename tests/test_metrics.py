@@ -9,13 +9,7 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
 from pymoo_fpd import NonmonotoneFPD
-from pymoo_fpd.metrics import (
-    Purity,
-    RelativeHypervolume,
-    hypervolume_gaps,
-    line_search_means,
-    performance_profile,
-)
+from pymoo_fpd.metrics import Purity, RelativeHypervolume, hypervolume_gaps, line_search_means, performance_profile
 from pymoo_fpd.plotting import plot_profile, plot_sets
 
 FIRST, SECOND = np.array([[0.0, 4], [2, 2], [4, 0]]), np.array([[0.0, 4], [1, 2], [4, 1], [5, 5]])
@@ -50,9 +44,7 @@ def test_profiles_with_ties_and_failures():
     profile = performance_profile({"a": [1, 2, nan, inf, 0], "b": [1, 6, 5, nan, 0]}, [1, 2.9, 3, inf])
     assert profile["a"].tolist() == [0.6] * 4
     assert profile["b"].tolist() == [0.6, 0.6, 0.8, 0.8]
-    profile = performance_profile(
-        {"a": [1, 0, 0, inf], "b": [0.5, 0.1, 0, 1]}, [1, 2, inf], higher_is_better=True
-    )
+    profile = performance_profile({"a": [1, 0, 0, inf], "b": [0.5, 0.1, 0, 1]}, [1, 2, inf], higher_is_better=True)
     assert (profile["a"].tolist(), profile["b"].tolist()) == ([0.25] * 3, [0.5, 0.75, 0.75])
 
 

@@ -32,11 +32,7 @@ def cosh_problem(A, c, **kwargs):
 def test_paper_reproduces_the_traces(number, options):
     trace = TRACES[number]
     options = {**options, "sampling": trace["X0"], "crowding_quantile": trace["crowding_quantile"]}
-    algorithm = (
-        NonmonotoneFPD.paper(M=trace["M"], **options)
-        if trace["M"]
-        else FrontProjectedDescent.paper(**options)
-    )
+    algorithm = NonmonotoneFPD.paper(M=trace["M"], **options) if trace["M"] else FrontProjectedDescent.paper(**options)
     fronts = []
     minimize(
         cosh_problem(trace["A"], trace["c"]),
@@ -102,9 +98,7 @@ def test_theta_is_the_papers_and_reaches_minus_sigma(make):
     while algorithm.has_next() and not (thetas and thetas[-1] >= -1e-3):
         algorithm.next()
         X = algorithm.pop.get("X")
-        assert algorithm.Theta == pytest.approx(
-            steepest_directions(bowls_jacobian(X), -2 - X, 2 - X)[1].min()
-        )
+        assert algorithm.Theta == pytest.approx(steepest_directions(bowls_jacobian(X), -2 - X, 2 - X)[1].min())
         thetas.append(algorithm.Theta)
     assert thetas[0] < -1
     assert thetas[-1] >= -1e-3

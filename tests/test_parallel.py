@@ -20,11 +20,7 @@ def runner(request):
         with LocalCluster(**options) as cluster, Client(cluster) as client:
             yield DaskParallelization(client)
     else:
-        with (
-            ThreadPool(4)
-            if request.param == "threads"
-            else multiprocessing.get_context("spawn").Pool(2) as pool
-        ):
+        with ThreadPool(4) if request.param == "threads" else multiprocessing.get_context("spawn").Pool(2) as pool:
             yield StarmapParallelization(pool.starmap)
 
 

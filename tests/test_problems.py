@@ -35,9 +35,7 @@ def test_jos1_and_man_by_hand():
 def test_jacobians_agree_with_differences_and_come_only_when_asked(name):
     problem = getattr(problems, name)(n_var=8)
     X = points(problem, 12)
-    expected = (
-        np.stack([problem.evaluate(X + h) - problem.evaluate(X - h) for h in 1e-6 * np.eye(8)], axis=2) / 2e-6
-    )
+    expected = np.stack([problem.evaluate(X + h) - problem.evaluate(X - h) for h in 1e-6 * np.eye(8)], axis=2) / 2e-6
     np.testing.assert_allclose(problem.evaluate(X, return_values_of=["dF"]), expected, rtol=1e-5, atol=1e-6)
     assert set(problem.evaluate(X, return_as_dictionary=True)) == {"F"}
 
@@ -55,7 +53,7 @@ def test_the_fronts_of_the_convex_problems():
     assert np.allclose(np.sqrt(problems.JOS1(3).pareto_front()).sum(axis=1), 2)
     X = [
         [brentq(lambda x, t=t, i=i: 1 - np.exp(-x) - t * (i - x), 0, i) for i in range(1, 21)]
-        for t in np.geomspace(1e-3, 1e2, 600)
+        for t in 1 / np.append(np.linspace(0.01, 22, 400), np.geomspace(22, 1e4, 50))
     ]
     man = problems.MAN(20)
     assert quality(man.evaluate(np.array(X)), man.pareto_front()) == pytest.approx(1, abs=1e-3)

@@ -30,16 +30,12 @@ def _at_least(kind: Callable[[str], float], least: float) -> Callable[[str], flo
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m pymoo_fpd.benchmark", description="Benchmarks of pymoo_fpd."
-    )
+    parser = argparse.ArgumentParser(prog="python -m pymoo_fpd.benchmark", description="Benchmarks of pymoo_fpd.")
     commands = parser.add_subparsers(required=True, dest="command")
     count, seconds = _at_least(int, 1), _at_least(float, 0.001)
 
     def command(name: str, summary: str, writes: str, problems: Sequence[str]) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=summary, description=f"{summary}. Writes {writes}.", epilog=_RESUMING
-        )
+        sub = commands.add_parser(name, help=summary, description=f"{summary}. Writes {writes}.", epilog=_RESUMING)
         sub.add_argument(
             "--out",
             type=Path,
@@ -76,11 +72,10 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         default=list(compare.SOLVERS),
         metavar="NAME",
-        help=f"ratios refer to the first (default: {' '.join(compare.SOLVERS)}); ours take options, as in nonmonotone:M=2,escape=False",
+        help=f"ratios refer to the first (default: {' '.join(compare.SOLVERS)}); "
+        "ours take options, as in nonmonotone:M=2,escape=False",
     )
-    sub.add_argument(
-        "--seeds", type=count, metavar="N", help="runs of each solver on each problem (default: 5)"
-    )
+    sub.add_argument("--seeds", type=count, metavar="N", help="runs of each solver on each problem (default: 5)")
     sub.add_argument(
         "--evals", type=count, metavar="N", help="the evaluations at which fronts are scored (default: 20000)"
     )
@@ -112,10 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     budget = sub.add_mutually_exclusive_group()
     budget.add_argument(
-        "--seconds",
-        type=seconds,
-        metavar="S",
-        help="the time for each run (default: 5, or an hour in all on one core)",
+        "--seconds", type=seconds, metavar="S", help="the time for each run (default: 5, or an hour in all on one core)"
     )
     budget.add_argument(
         "--evals",
@@ -128,13 +120,12 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME=module:function",
-        help="add your own solver to the profiles: function(problem, start) returns a pymoo algorithm, given the evaluated start population",
+        help="add your own solver to the profiles: function(problem, start) returns a pymoo algorithm, "
+        "given the evaluated start population",
     )
 
     sub = commands.add_parser("speed", help="Time directions, large problems, long runs and threads")
-    sub.add_argument(
-        "--parts", nargs="+", choices=list(speed.PARTS), default=list(speed.PARTS), help="(default: all)"
-    )
+    sub.add_argument("--parts", nargs="+", choices=list(speed.PARTS), default=list(speed.PARTS), help="(default: all)")
     return parser
 
 
@@ -174,17 +165,13 @@ def _compare(args: argparse.Namespace) -> str:
 
 
 def _paper(args: argparse.Namespace) -> str:
-    names = _selected(
-        args.problems or (["UF1", "UF8", "JOS1", "MAN", "ZDT1"] if args.quick else ["*"]), paper.PROBLEMS
-    )
+    names = _selected(args.problems or (["UF1", "UF8", "JOS1", "MAN", "ZDT1"] if args.quick else ["*"]), paper.PROBLEMS)
     sizes = sorted(set(args.sizes or ((5, 50) if args.quick else paper.SIZES)))
     extra: dict[str, str] = {}
     for text in args.solver:
         name, _, path = text.partition("=")
         if not (name and path) or name in ("FPD", *paper.MEMORIES, *extra):
-            raise UsageError(
-                f"Cannot add the solver {text!r}. Write NAME=module:function, with a name not yet in use."
-            )
+            raise UsageError(f"Cannot add the solver {text!r}. Write NAME=module:function, with a name not yet in use.")
         paper.factory_at(path)
         extra[name] = path
     seconds = None if args.evals else args.seconds or (0.25 if args.quick else 5.0)
@@ -203,11 +190,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     matplotlib.use("Agg")
     try:
         if args.command == "speed":
-            print(
-                markdown(
-                    ["case", "result"], [row for part in tqdm(args.parts) for row in speed.PARTS[part]()]
-                )
-            )
+            print(markdown(["case", "result"], [row for part in tqdm(args.parts) for row in speed.PARTS[part]()]))
         else:
             print(_compare(args) if args.command == "compare" else _paper(args))
             print(f"Tables and figures are in {args.out}.")

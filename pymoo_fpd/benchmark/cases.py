@@ -9,7 +9,7 @@ from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 
 from pymoo_fpd import problems
-from pymoo_fpd.benchmark.synthetic import Rescaled, Rotated, Shifted, ShiftedSphere, sphere_front
+from pymoo_fpd.benchmark.synthetic import Crashing, Rescaled, Rotated, Shifted, ShiftedSphere, sphere_front
 from pymoo_fpd.common import Array
 
 
@@ -18,8 +18,8 @@ class Case:
     """A problem for each seed, and what is known of it."""
 
     build: Callable[[int], Problem]
-    #: "convex" or "concave" for smooth problems with one local front, "hard" for smooth ones with curved or
-    #: thin Pareto sets, and "multimodal".
+    #: "convex" or "concave" for smooth problems with one local front, "hard" for those with curved or thin
+    #: Pareto sets or with failing evaluations, and "multimodal".
     kind: str
     true_front: Callable[[Problem], Array] = lambda problem: problem.pareto_front()
     #: The value of every variable in a single start point, where the usual start is not used.
@@ -64,6 +64,7 @@ CASES: dict[str, Case] = {
     "dtlz4-10": _dtlz(4, 10, "hard"),
     **{f"uf{k}-30": _paper(f"UF{k}", 30, "hard") for k in (1, 2, 7)},
     "uf8-30": Case(lambda seed: problems.UF8(30), "hard", lambda problem: sphere_front()),
+    "crashing-30": Case(partial(Crashing, 30), "hard"),
     "zdt4-10": _zdt(4, 10, "multimodal"),
     "ripples-10": Case(partial(Shifted, 10, 0.5, ripples=True), "multimodal"),
     "dtlz1-7": _dtlz(1, 7, "multimodal"),

@@ -40,9 +40,7 @@ def build(solver: str, **options: Any) -> Algorithm | None:
     """Return our algorithm for a name such as ``nonmonotone:M=2,escape=False``, or None for a baseline."""
     name, _, text = solver.partition(":")
     if name not in SOLVERS or (text and name not in _OURS):
-        raise UsageError(
-            f"Unknown solver {solver!r}. Choose from {', '.join(SOLVERS)}; the first four take options."
-        )
+        raise UsageError(f"Unknown solver {solver!r}. Choose from {', '.join(SOLVERS)}; the first four take options.")
     try:
         pairs = (item.split("=") for item in text.split(",") if item)
         options.update({key: ast.literal_eval(value) for key, value in pairs})
@@ -72,9 +70,7 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
         curve = np.array([[elapsed, loop.n_eval, loop.n_eval - len(starts), score(F)]])
     elif solver == "nsga2":
         if not box.closed.all():  # It cannot run without bounds, so it is told where to look.
-            problem.xl, problem.xu = (
-                np.full(problem.n_var, side * np.abs(problem.centres).max()) for side in (-5, 5)
-            )
+            problem.xl, problem.xu = (np.full(problem.n_var, side * np.abs(problem.centres).max()) for side in (-5, 5))
         algorithm = NSGA2(sampling=starts).setup(problem, termination=NoTermination(), seed=seed)
 
         # It goes on past the budget, to find its time to the target, or its result at equal time.
@@ -96,10 +92,7 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
 
 
 def _follow(
-    algorithm: Algorithm,
-    score: Callable[[Array], float],
-    evals: int,
-    enough: Callable[[float, float, float], bool],
+    algorithm: Algorithm, score: Callable[[Array], float], evals: int, enough: Callable[[float, float, float], bool]
 ) -> tuple[Array, Array]:
     """Return the last front within ``evals``, and (time, n_eval, n_jac, score) after each generation."""
     rows: list[tuple[float, float, float, float]] = []

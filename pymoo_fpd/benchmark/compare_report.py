@@ -12,14 +12,7 @@ from pymoo_fpd.benchmark.cases import CASES
 from pymoo_fpd.benchmark.store import Run
 from pymoo_fpd.benchmark.tables import markdown
 
-_FAILED = {
-    "hypervolume": 0.0,
-    "igd_plus": np.inf,
-    "time": np.inf,
-    "n_eval": np.inf,
-    "n_jac": np.inf,
-    "run_time": 0.0,
-}
+_FAILED = {"hypervolume": 0.0, "igd_plus": np.inf, "time": np.inf, "n_eval": np.inf, "n_jac": np.inf, "run_time": 0.0}
 
 
 class Results:
@@ -72,13 +65,9 @@ def report(results: Results, folder: Path) -> str:
         quality["nsga2 at equal time"] = lambda c: (
             f"{results.quality_at(c, 'nsga2', results.median(c, first, 'run_time')):.3f}"
         )
-    ratios = {
-        f"{s} / {first}": lambda c, s=s: results.slowness(c, s) for s in ("nsga2", "scipy") if s in others
-    }
+    ratios = {f"{s} / {first}": lambda c, s=s: results.slowness(c, s) for s in ("nsga2", "scipy") if s in others}
     evals, jacobians = medians("n_eval", ".0f"), medians("n_jac", ".0f")
-    counts = {
-        s: lambda c, s=s: f"{evals[s](c)} / {jacobians[s](c)}".replace("- / -", "-") for s in results.solvers
-    }
+    counts = {s: lambda c, s=s: f"{evals[s](c)} / {jacobians[s](c)}".replace("- / -", "-") for s in results.solvers}
     text = (
         table("Relative hypervolume", quality)
         + table("Milliseconds to the target", {**medians("time", ".0f", 1e3), **ratios})
@@ -100,26 +89,23 @@ def _number(value: float, form: str) -> str:
 
 
 def _overview(results: Results) -> str:
-    first, rows = results.solvers[0], []
+    def ratio(solver: str, name: str, cases: list[str]) -> str:
+        pairs = [[results.median(case, s, name) for s in (solver, results.solvers[0])] for case in cases]
+        logs = [np.log(a / b) for a, b in pairs if np.isfinite(a + b)]
+        return f"{np.exp(np.mean(logs)):.2f} ({len(logs)})" if logs else "-"
+
+    cases, rows = results.cases, []
+    convex = [case for case in cases if CASES[case].kind == "convex"]
     for solver in results.solvers:
-        quality = [results.median(case, solver, "hypervolume") for case in results.cases]
-        times = {
-            c: (results.median(c, solver, "time"), results.median(c, first, "time")) for c in results.cases
-        }
-        both = {case: a / b for case, (a, b) in times.items() if np.isfinite(a + b)}
-        groups = (
-            list(both.values()),
-            [ratio for case, ratio in both.items() if CASES[case].kind == "convex"],
-        )
-        means = [f"{np.exp(np.mean(np.log(group))):.2f} ({len(group)})" if group else "-" for group in groups]
-        reached = sum(np.isfinite(a) for a, _ in times.values())
-        rows.append(
-            [solver, f"{np.mean(quality):.3f}", f"{min(quality):.3f}", f"{reached} of {len(times)}", *means]
-        )
-    header = ["solver", "mean hypervolume", "least", "targets reached", "time ratio", "on convex problems"]
+        quality = [results.median(case, solver, "hypervolume") for case in cases]
+        reached = sum(np.isfinite(results.median(case, solver, "time")) for case in cases)
+        ratios = ratio(solver, "n_eval", cases), ratio(solver, "time", cases), ratio(solver, "time", convex)
+        rows.append([solver, f"{np.mean(quality):.4f}", f"{min(quality):.3f}", f"{reached} of {len(cases)}", *ratios])
+    header = ["solver", "mean hypervolume", "least", "targets reached", "evaluations", "time", "time, convex"]
     return (
-        f"### Overview\n\nA time ratio is the geometric mean of the time to the target over that of {first}, on the "
-        f"problems (their number in brackets) where both reach it.\n\n{markdown(header, rows)}"
+        "### Overview\n\nThe last three columns are the cost of reaching the target, over the first solver's: "
+        "geometric means\nover the problems where both reach it, with their number in brackets.\n\n"
+        + markdown(header, rows)
     )
 
 

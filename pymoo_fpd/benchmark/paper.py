@@ -33,9 +33,7 @@ def jobs_for(names: list[str], sizes: list[int], extra: dict[str, str]) -> list[
         for n in sizes:
             solvers = ["FPD", *(MEMORIES if name in MEMORY_PROBLEMS and n in MEMORY_SIZES else ["FPD_NMT"])]
             jobs += [{"problem": name, "n": n, "solver": solver} for solver in solvers]
-            jobs += [
-                {"problem": name, "n": n, "solver": solver, "factory": path} for solver, path in extra.items()
-            ]
+            jobs += [{"problem": name, "n": n, "solver": solver, "factory": path} for solver, path in extra.items()]
     return jobs
 
 

@@ -33,9 +33,7 @@ def report(jobs: list[dict[str, Any]], runs: list[Run], folder: Path) -> str:
     instances: Instances = {}
     for job, run in zip(jobs, runs, strict=True):
         instances.setdefault((job["problem"], job["n"]), {})[job["solver"]] = run
-    solvers = list(
-        dict.fromkeys(j["solver"] for j in jobs if j["solver"] == "FPD_NMT" or j["solver"] not in MEMORIES)
-    )
+    solvers = list(dict.fromkeys(j["solver"] for j in jobs if j["solver"] == "FPD_NMT" or j["solver"] not in MEMORIES))
     scores, sizes = _scores(instances, solvers), np.array([n for _, n in instances])
     groups = {"All instances": sizes > 0, "n <= 30": sizes <= 30, "n > 30": sizes > 30}
     main = {
@@ -48,9 +46,7 @@ def report(jobs: list[dict[str, Any]], runs: list[Run], folder: Path) -> str:
     memory = {key: found for key, found in instances.items() if set(MEMORIES) <= set(found)}
     if memory:
         by_name = _scores(memory, list(MEMORIES))
-        by_memory = {
-            metric: {f"M = {MEMORIES[s]}": row for s, row in rows.items()} for metric, rows in by_name.items()
-        }
+        by_memory = {metric: {f"M = {MEMORIES[s]}": row for s, row in rows.items()} for metric, rows in by_name.items()}
         _plot({"The memory M": by_memory}, folder / "memory.png")
         text += _table("The memory M", by_memory)
     text += f"{sum(run.error is not None for run in runs)} of {len(runs)} runs failed.\n"
@@ -75,14 +71,8 @@ def _scores(instances: Instances, solvers: list[str]) -> Scores:
             fronts = [run.arrays["F"] for run in runs]
             purity = Purity(fronts)
             searches = [[run.values[name] for run in runs] for name in ("evals_per_search", "mean_step")]
-            table[:, rows, column] = [
-                [purity.do(F) for F in fronts],
-                hypervolume_gaps(fronts).tolist(),
-                *searches,
-            ]
-    return {
-        metric: dict(zip(solvers, rows, strict=True)) for metric, rows in zip(METRICS, table, strict=True)
-    }
+            table[:, rows, column] = [[purity.do(F) for F in fronts], hypervolume_gaps(fronts).tolist(), *searches]
+    return {metric: dict(zip(solvers, rows, strict=True)) for metric, rows in zip(METRICS, table, strict=True)}
 
 
 def _table(title: str, scores: Scores) -> str:
@@ -95,27 +85,18 @@ def _table(title: str, scores: Scores) -> str:
         finite = {name: row[np.isfinite(row)] for name, row in values.items()}
         cells = [f"{best[s]:.0%} ({np.median(finite[s]):.3g})" if len(finite[s]) else "-" for s in names]
         costs = {
-            name: np.nan_to_num(-row if higher else row, nan=np.inf, posinf=np.inf)
-            for name, row in values.items()
+            name: np.nan_to_num(-row if higher else row, nan=np.inf, posinf=np.inf) for name, row in values.items()
         }
         for a, b in pairs:
             wins, losses = int((costs[a] < costs[b]).sum()), int((costs[b] < costs[a]).sum())
-            cells.append(
-                f"{wins} : {losses}, p = {binomtest(wins, wins + losses).pvalue if wins + losses else 1:.2g}"
-            )
+            cells.append(f"{wins} : {losses}, p = {binomtest(wins, wins + losses).pvalue if wins + losses else 1:.2g}")
         rows.append([metric, *cells])
-    header = [
-        "metric",
-        *(f"{name}: best on (median)" for name in names),
-        *(f"wins, {a} : {b}" for a, b in pairs),
-    ]
+    header = ["metric", *(f"{name}: best on (median)" for name in names), *(f"wins, {a} : {b}" for a, b in pairs)]
     return f"### {title} ({len(scores['purity'][names[0]])})\n\n{markdown(header, rows)}\n"
 
 
 def _plot(groups: dict[str, Scores], path: Path) -> None:
-    figure, axes = plt.subplots(
-        len(groups), 4, figsize=(14, 3.1 * len(groups)), squeeze=False, layout="constrained"
-    )
+    figure, axes = plt.subplots(len(groups), 4, figsize=(14, 3.1 * len(groups)), squeeze=False, layout="constrained")
     for row, (title, scores) in zip(axes, groups.items(), strict=True):
         for ax, (metric, higher) in zip(row, METRICS.items(), strict=True):
             plot_profile(scores[metric], higher_is_better=higher, ax=ax)
@@ -127,9 +108,7 @@ def _plot(groups: dict[str, Scores], path: Path) -> None:
 def plot_flow(iterations: tuple[int, ...], path: Path) -> None:
     """Draw the paper's Figure 1: X^k beside C^k on UF2 with n = 5 and M = 10."""
     problem = UF2(5)
-    figure, axes = plt.subplots(
-        1, len(iterations), figsize=(3.5 * len(iterations), 3.3), layout="constrained"
-    )
+    figure, axes = plt.subplots(1, len(iterations), figsize=(3.5 * len(iterations), 3.3), layout="constrained")
 
     def draw(algorithm: NonmonotoneFPD) -> None:
         k = algorithm.n_gen - 1

@@ -38,10 +38,7 @@ def run_all(work: Callable[[Job], Run], jobs: list[Job], store: Store, workers: 
                     try:
                         run = future.result()
                     except BrokenProcessPool:
-                        run, pool = (
-                            Run(error="The worker process died, perhaps for lack of memory."),
-                            _worker(),
-                        )
+                        run, pool = (Run(error="The worker process died, perhaps for lack of memory."), _worker())
                     idle.append(pool)
                     store.save(job, run)
                     if run.error:

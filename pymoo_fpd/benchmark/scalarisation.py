@@ -26,31 +26,29 @@ class WeightedSums:
         self.units = box.units(starts) / np.exp(np.log(box.units(starts)).mean())
         # A hair inside the box, where gradients such as ZDT1's are finite.
         self.bounds = Bounds(box.inset(box.lower, 1e-8) / self.units, box.inset(box.upper, 1e-8) / self.units)
-        self.n_eval = 0
+        self.n_eval, self._ceiling = 0, np.inf
 
     def _value_and_gradient(self, u: Array, weights: Array) -> tuple[float, Array]:
         self.n_eval += 1
         X = (u * self.units)[None]
         if self.with_autograd:
             # One backward pass, through the sum, as a user would write it.
-            value, J = value_and_jacobian(
-                lambda x: self.problem.do(x, ["F"])["F"] @ weights, X, 1, "autograd"
-            )
-            return value[0, 0], J[0, 0] * self.units
-        F, J = self.problem.evaluate(X, return_values_of=["F", "dF"])
-        return F[0] @ weights, weights @ J[0] * self.units
+            F, J = value_and_jacobian(lambda x: self.problem.do(x, ["F"])["F"] @ weights, X, 1, "autograd")
+            value, gradient = F[0, 0], J[0, 0]
+        else:
+            F, J = self.problem.evaluate(X, return_values_of=["F", "dF"])
+            value, gradient = F[0] @ weights, weights @ J[0]
+        # L-BFGS-B gives up on an overflow, but steps back from a value that is merely high.
+        if not value < self._ceiling:
+            return self._ceiling, np.zeros_like(u)
+        if self._ceiling == np.inf:
+            self._ceiling = value + 10 * (1 + abs(value))
+        return value, gradient * self.units
 
     def _solve(self, x: Array, weights: Array) -> Array:
-        options: dict[str, Any] = {
-            "args": (weights,),
-            "jac": True,
-            "method": "L-BFGS-B",
-            "bounds": self.bounds,
-        }
-        return (
-            minimize(self._value_and_gradient, x / self.units, options={"gtol": 1e-8}, **options).x
-            * self.units
-        )
+        self._ceiling = np.inf
+        options: dict[str, Any] = {"args": (weights,), "jac": True, "method": "L-BFGS-B", "bounds": self.bounds}
+        return minimize(self._value_and_gradient, x / self.units, options={"gtol": 1e-8}, **options).x * self.units
 
     def _span(self, X: list[Array], otherwise: Array) -> Array:
         span = np.ptp(self.problem.evaluate(np.array(X)), axis=0)

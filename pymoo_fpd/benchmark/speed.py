@@ -85,13 +85,8 @@ def _variables() -> Rows:
         "shifted concave": lambda n, seed: Shifted(n, 2.0, seed),
     }
     for name, build in builders.items():
-        small, large = (
-            np.median([_time_to_target(build(n, seed), seed) for seed in range(5)]) for n in (500, 5000)
-        )
-        yield (
-            f"{name} to 0.98, n = 500 and 5000",
-            f"{small:.3f} s and {large:.3f} s: {large / small:.1f} times",
-        )
+        small, large = (np.median([_time_to_target(build(n, seed), seed) for seed in range(5)]) for n in (500, 5000))
+        yield (f"{name} to 0.98, n = 500 and 5000", f"{small:.3f} s and {large:.3f} s: {large / small:.1f} times")
 
 
 def _huge_run() -> str:
@@ -146,9 +141,7 @@ class _Simulator(ElementwiseProblem):
 
 def _threads() -> Rows:
     def run(**runner: Any) -> None:
-        minimize(
-            _Simulator(n_var=10, n_obj=2, xl=-2, xu=3, **runner), NonmonotoneFPD(), ("n_eval", 600), seed=0
-        )
+        minimize(_Simulator(n_var=10, n_obj=2, xl=-2, xu=3, **runner), NonmonotoneFPD(), ("n_eval", 600), seed=0)
 
     with ThreadPool(4) as pool:
         serial, parallel = (

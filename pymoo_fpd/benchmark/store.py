@@ -42,18 +42,14 @@ class Store:
         try:
             (folder / "runs").mkdir(parents=True, exist_ok=True)
             if not path.exists() and not any((folder / "runs").glob("*.npz")):
-                _write_atomically(
-                    path, json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode()
-                )
+                _write_atomically(path, json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode())
             stored = json.loads(path.read_bytes())
             _require_format(stored, path)
             differing = [name for name in settings if stored["settings"].get(name) != settings[name]]
         except (OSError, ValueError, KeyError, AttributeError) as error:
             raise UsageError(f"Cannot use {path} ({error}). Restore it, or choose another --out.") from None
         if differing:
-            was = ", ".join(
-                f"{name} = {stored['settings'].get(name)}, not {settings[name]}" for name in differing
-            )
+            was = ", ".join(f"{name} = {stored['settings'].get(name)}, not {settings[name]}" for name in differing)
             raise UsageError(f"{folder} holds runs with other settings: {was}. Use those, or another --out.")
 
     def _path(self, job: dict[str, Any]) -> Path:
@@ -81,9 +77,7 @@ class Store:
             raise UsageError(f"{path} is damaged. Delete it, and the run will be made again.") from None
         _require_format(meta, path)
         if meta["job"] != job:
-            raise UsageError(
-                f"{path} holds {meta['job']}, not {job}. Rename the solver, or use another --out."
-            )
+            raise UsageError(f"{path} holds {meta['job']}, not {job}. Rename the solver, or use another --out.")
         return Run(meta["values"], arrays, meta["error"])
 
 

@@ -45,12 +45,8 @@ class Rotated(Problem):
     The centres are of size ``size``. The box is five times that, or missing if not ``bounded``.
     """
 
-    def __init__(
-        self, n_var: int, condition: float, seed: int = 0, size: float = 1.0, bounded: bool = True
-    ) -> None:
-        super().__init__(
-            n_var=n_var, n_obj=2, xl=-5 * size if bounded else None, xu=5 * size if bounded else None
-        )
+    def __init__(self, n_var: int, condition: float, seed: int = 0, size: float = 1.0, bounded: bool = True) -> None:
+        super().__init__(n_var=n_var, n_obj=2, xl=-5 * size if bounded else None, xu=5 * size if bounded else None)
         random = np.random.default_rng(seed)
         self.centres = size * random.uniform(-1, 1, (2, n_var))
         roots = np.geomspace(1, condition, n_var) ** 0.5
@@ -58,9 +54,7 @@ class Rotated(Problem):
 
     def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         pairs = zip(self.centres, self.factors, strict=True)
-        out["F"] = np.column_stack(
-            [np.mean(((X - centre) @ factor) ** 2, axis=1) for centre, factor in pairs]
-        )
+        out["F"] = np.column_stack([np.mean(((X - centre) @ factor) ** 2, axis=1) for centre, factor in pairs])
 
     def _calc_pareto_front(self) -> Array:
         # In the basis V that makes both Hessians diagonal, every weighted sum is minimised by a division.
@@ -95,6 +89,18 @@ def sphere_front() -> Array:
     return F / np.linalg.norm(F, axis=1, keepdims=True)
 
 
+class Crashing(Shifted):
+    """A convex ``Shifted`` whose second objective is a penalty of 1e12 at a scattered 5% of points."""
+
+    def __init__(self, n_var: int, seed: int = 0) -> None:
+        super().__init__(n_var, 0.5, seed)
+
+    def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        super()._evaluate(X, out)
+        crashed = np.sin(1e9 * np.sum(X, axis=1, keepdims=True)) > np.cos(0.05 * np.pi)
+        out["F"] = np.where(crashed & np.array([False, True]), 1e12, out["F"])
+
+
 class Rescaled(Problem):
     """Another problem in other units: variables scaled by 1e-6 to 1e6, and the objectives by the extremes."""
 
@@ -102,9 +108,7 @@ class Rescaled(Problem):
         self.inner = inner
         self.stretch = 10 ** np.random.default_rng(seed).uniform(-6, 6, inner.n_var)
         self.weights = np.geomspace(1e-6, 1e6, inner.n_obj)[:: -1 if seed % 2 else 1]
-        super().__init__(
-            n_var=inner.n_var, n_obj=inner.n_obj, xl=inner.xl * self.stretch, xu=inner.xu * self.stretch
-        )
+        super().__init__(n_var=inner.n_var, n_obj=inner.n_obj, xl=inner.xl * self.stretch, xu=inner.xu * self.stretch)
 
     def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         out["F"] = self.inner.do(X / self.stretch, ["F"])["F"] * self.weights

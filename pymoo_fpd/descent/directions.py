@@ -96,6 +96,6 @@ def _weights(J: Array, lo: Array, hi: Array, backend: Backend, slack: float) -> 
     if len(rows):
         guess = None if backend.chosen else backend.guess_models
         w[rows], solved = ascend(w[rows], J[rows], lo[rows], hi[rows], guess, slack)
-        if not solved.all():
+        if not (slack or solved.all()):
             backend.report("left a duality gap open")
     return w

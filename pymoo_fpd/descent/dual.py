@@ -95,9 +95,7 @@ def pair_weights(J: Array, lo: Array, hi: Array) -> Array:
     return w
 
 
-def ascend(
-    w: Array, J: Array, lo: Array, hi: Array, guess: ModelSolver | None, slack: float
-) -> tuple[Array, Array]:
+def ascend(w: Array, J: Array, lo: Array, hi: Array, guess: ModelSolver | None, slack: float) -> tuple[Array, Array]:
     """Improve ``w`` by Newton steps with exact line searches. Return it, and where its gap has closed.
 
     ``guess`` solves the first two models, which find the objectives that matter. The later ones differ
@@ -105,7 +103,7 @@ def ascend(
     """
     result, solved, rows = w.copy(), np.zeros(len(w), dtype=bool), np.arange(len(w))
     norms = np.maximum(row_norms(J), 1e-300)
-    for step in range(100):
+    for step in range(12 if slack else 100):
         r = combine(w, J)
         d = np.minimum(np.maximum(-r, lo), hi)
         free = d == -r

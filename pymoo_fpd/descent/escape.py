@@ -16,9 +16,9 @@ from pymoo_fpd.descent.objective import Evaluating, Objective
 
 #: The descent steps that a scout gets.
 LIFE = 8
-PULL = 0.5
-SMALL = 0.5
-DONOR = 0.2
+#: The shares of changes that pick their variable by a gradient, that are short, and that borrow a value.
+PULL, SMALL, DONOR = 0.5, 0.5, 0.2
+#: A gain of this share of the front's extent, on a point at rest, counts as an escape.
 MARGIN = 0.01
 
 
@@ -70,9 +70,7 @@ def has_escaped(points: Sequence[Point], front: Front) -> bool:
     return bool(((lead > MARGIN) & (theta > -0.1 * MARGIN)).any())
 
 
-def enlisted(
-    scouts: Sequence[Point], candidates: Sequence[Point], front: Front, room: int
-) -> tuple[Point, ...]:
+def enlisted(scouts: Sequence[Point], candidates: Sequence[Point], front: Front, room: int) -> tuple[Point, ...]:
     """Return the scouts that are still outside the front, then candidates, as far as there is room."""
     inside = set(front.undominated([*scouts, *candidates]))
     for point in inside:

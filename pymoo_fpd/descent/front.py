@@ -39,6 +39,8 @@ class Point:
     #: Refinements in a row that have failed here, and descent steps left outside the set.
     failures: int = 0
     life: int = 0
+    #: The generations that the point, and those that it was refined from, have spent in X^k.
+    age: int = 0
 
     def inherit(self, parent: "Point") -> None:
         """Start from what is known at a point nearby."""
@@ -140,6 +142,10 @@ class Front:
     def merged(self, other: "Front") -> "Front":
         """Return the nondominated points of both sets. Of equal ones this set's stays."""
         return self.joined(other).filtered()
+
+    def offered(self, points: Sequence[Point]) -> "Front":
+        """Like ``inserted``, but a point that only equals one of the set stays out."""
+        return self.merged(Front.holding(points)) if points else self
 
     def inserted(self, points: Sequence[Point]) -> "Front":
         """Add the points that nothing dominates, and remove every point that one of them is no worse than."""

@@ -29,9 +29,7 @@ def fill_gaps(
     t = 0.85 - 0.7 * (edges[gap] - marks) / np.maximum(widths[gap] ** 2, 1e-300)
     # Lines are followed outwards too: past the two ends of a curve, or towards the rim of a surface.
     outer = np.array([0, len(a) - 1]) if N.shape[1] == 2 else random.integers(len(a), size=count // 3 + 1)
-    backwards = (
-        np.array([True, False]) if N.shape[1] == 2 else N[a[outer]].min(axis=1) < N[b[outer]].min(axis=1)
-    )
+    backwards = np.array([True, False]) if N.shape[1] == 2 else N[a[outer]].min(axis=1) < N[b[outer]].min(axis=1)
     beyond = 2.0 ** random.uniform(-2, 2, len(outer))
     gap, t = np.append(gap, outer), np.append(t, np.where(backwards, -beyond, 1 + beyond))
     X = stack(front.points[a[gap]], "x")

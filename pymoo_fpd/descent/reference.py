@@ -29,10 +29,16 @@ def least_hypervolume(sets: Sequence[Front], corner: Array | None) -> Front:
     values = [front.F for front in sets]
     if corner is not None:
         return sets[int(np.argmin([moocore.hypervolume(F, ref=corner) for F in values]))]
-    everything = np.concatenate(values)
+    return sets[int(np.argmin(comparable_volumes(values)))]
+
+
+def comparable_volumes(fronts: Sequence[Array]) -> list[float]:
+    """Return the hypervolumes of several sets of values, in the box that they span together."""
+    everything = np.concatenate(fronts)
     low, span = everything.min(axis=0), np.ptp(everything, axis=0)
-    span[span == 0] = 1.0
-    return sets[int(np.argmin([hypervolume((F - low) / span, np.full(len(low), 1.1)) for F in values]))]
+    # Differences in the seventh digit are not blown up to look like progress.
+    span = np.maximum(span, np.maximum(1e-6 * np.abs(low), 1e-300))
+    return [hypervolume((F - low) / span, np.full(len(low), 1.1)) for F in fronts]
 
 
 def hypervolume(F: Array, corner: Array) -> float:

@@ -42,9 +42,7 @@ def curvatures(points: Sequence[Point], G: Array, norms: Array, units: Array) ->
     Also return each variable's share in the changes of gradient over those steps, summed over the steps (n,).
     """
     guess = norms / FIRST_STEP
-    result = np.array(
-        [first if p.curvature is None else p.curvature for p, first in zip(points, guess, strict=True)]
-    )
+    result = np.array([first if p.curvature is None else p.curvature for p, first in zip(points, guess, strict=True)])
     rows = [row for row, point in enumerate(points) if point.origin is not None]
     stiffness = np.zeros(len(units))
     if rows:
@@ -96,17 +94,17 @@ def release_stuck(G: Array, lo: Array, hi: Array, stuck: Array) -> None:
         G[row, stuck[row]] = G[row, stuck[row].argmin()]
 
 
-def relative_thetas(points: Sequence[Point], front: Front, units: Array) -> Array:
-    """Return theta of each point in the units that the front sets."""
-    ends = (
-        stack(front.points[np.append(front.F.argmin(axis=0), front.F.argmax(axis=0))].tolist(), "x") / units
-    )
+def relative_thetas(points: Sequence[Point], front: Front, worst: Array, units: Array) -> Array:
+    """Return theta of each point in the units that the front sets. ``worst`` is the largest F so far."""
+    ends = stack(front.points[np.append(front.F.argmin(axis=0), front.F.argmax(axis=0))].tolist(), "x") / units
     curvature = stack(points, "curvature")
     # The floors matter when the objectives do not conflict, and the front shrinks to a point.
     floor = 1e-3 * np.clip(np.abs(ends).max(), 1e-4, 1.0)
     extent = float(np.linalg.norm(np.ptp(ends, axis=0)))
     span = np.maximum(np.ptp(front.F, axis=0), 1e-7 * np.abs(front.F).max(axis=0))
-    span = np.maximum(span, curvature * floor**2 * (extent < floor))
+    if extent < floor:
+        # A kink looks like an enormous curvature, so the descent made so far caps what that may excuse.
+        span = np.maximum(span, np.minimum(curvature * floor**2, 1e-3 * (worst - front.F.min(axis=0))))
     length = max(extent, floor)
     t = length**2 / np.maximum(dot(stack(points, "weights"), span / np.maximum(curvature, 1e-300)), 1e-300)
     value = stack(points, "value")

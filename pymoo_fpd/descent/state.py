@@ -49,21 +49,15 @@ class State:
         tally: SearchTally,
     ) -> "State":
         """Return the next state, and free the derivatives of the points that have been overtaken for good."""
+        for point in front:
+            point.age += 1
         staying = {*front, *best}
         left = [point for point in self.front if point not in staying]
         for point in set(left).difference(front.undominated(left)):
             point.forget_derivatives()
-        return State(
-            self.k + 1, front, reference, window, corner, best, party, self.units, self.stretch, tally
-        )
+        return State(self.k + 1, front, reference, window, corner, best, party, self.units, self.stretch, tally)
 
     def all_points(self) -> list[Point]:
         """Return every point that the state holds, once."""
-        sets: tuple[Iterable[Point], ...] = (
-            self.front,
-            self.reference,
-            *self.window,
-            self.best,
-            self.party.scouts,
-        )
+        sets: tuple[Iterable[Point], ...] = (self.front, self.reference, *self.window, self.best, self.party.scouts)
         return list(dict.fromkeys(point for points in sets for point in points))

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymoo_fpd.common import Array, chunks
-from pymoo_fpd.descent.front import Front, normalised
-from pymoo_fpd.descent.reference import EXACT_OBJECTIVES
+from pymoo_fpd.descent.front import Front, covered, normalised, stack
+from pymoo_fpd.descent.reference import EXACT_OBJECTIVES, comparable_volumes
 
-#: A point that descent has worked on counts this much more than a newcomer. Without that margin the two
-#: trade places for ever, and the front never comes to rest.
-_SENIORITY = 1.2
+#: A point's contribution counts this much more for each generation that it has spent in the front. Without
+#: that margin, newcomers and old points trade places for ever, and the front never comes to rest.
+SENIORITY = 0.025
 
 
 def ends_of(N: Array) -> Array:
@@ -25,10 +25,24 @@ def thinned(front: Front, size: int | None) -> Front:
     if size is None or len(front) <= size:
         return front
     N = normalised(front.F)
-    worth = np.array([1.0 if p.direction is None and p.origin is None else _SENIORITY for p in front])
+    worth = 1 + SENIORITY * stack(front, "age")
     if N.shape[1] == 2 and size > 1:
         return front.take(_thin_curve(N, worth, size))
     return front.take(_thin_surface(N, worth, size))
+
+
+def improved(best: Front, offer: Front, size: int | None) -> Front:
+    """Return the best front after an offer of new points.
+
+    Greedy thinning can lose hypervolume. When it would, only the points that dominate old ones get in.
+    """
+    union = offer.merged(best)
+    result = thinned(union, size)
+    if result is not union:
+        old, new = comparable_volumes([best.F, result.F])
+        if new < old:
+            return thinned(union.take(covered(-union.F, -best.F)), size)
+    return result
 
 
 def _thin_curve(N: Array, worth: Array, size: int) -> Array:

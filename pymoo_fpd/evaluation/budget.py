@@ -12,9 +12,7 @@ from pymoo.termination.max_time import TimeBasedTermination
 def parts_of(termination: Termination) -> Sequence[Termination]:
     """Return the criteria that a combined termination is made of."""
     parts = getattr(termination, "criteria", None) or getattr(termination, "terminations", None)
-    return (
-        [part for part in parts if isinstance(part, Termination)] if isinstance(parts, list | tuple) else ()
-    )
+    return [part for part in parts if isinstance(part, Termination)] if isinstance(parts, list | tuple) else ()
 
 
 def walk(termination: Termination) -> Iterator[Termination]:

@@ -4,6 +4,7 @@ A generation is a generator, which cannot be pickled. But it is a pure function 
 answers that it gets, so a checkpoint between ``ask`` and ``tell`` stores those, and loading replays them.
 """
 
+import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,24 +34,34 @@ class Channel:
 
     def __init__(self, host: Algorithm, journal: list[Any] | None) -> None:
         self.host, self.m = host, host.problem.n_obj
-        #: None, or the answers so far. Those that it starts with are replayed.
+        #: None, or the questions and answers so far. Those that it starts with are replayed.
         self.journal, self._replay = journal, deque(journal or ())
         #: Whether the budget has refused an evaluation, and whether it has refused a whole Jacobian.
         self.exhausted = self.starved = False
         self._errors = {kind: "ignore" if mode == "warn" else mode for kind, mode in np.geterr().items()}
 
-    def recorded(self, compute: Callable[[], Any]) -> Any:
+    def recorded(self, question: str, compute: Callable[[], Any]) -> Any:
         """Return ``compute()``, or what it returned before the checkpoint."""
-        if self._replay:
-            return self._replay.popleft()
+        if self._replays(question):
+            return self._replay.popleft()[1]
         answer = compute()
         if self.journal is not None:
-            self.journal.append(answer)
+            self.journal.append((question, answer))
         return answer
+
+    def _replays(self, question: str) -> bool:
+        """Whether the journal answers this. Another release or machine may ask other questions, and go on live."""
+        if self.journal is not None and self._replay and self._replay[0][0] != question:
+            del self.journal[-len(self._replay) :]
+            self._replay.clear()
+        return bool(self._replay)
+
+    def _about(self, kind: str, X: Array) -> str:
+        return kind if self.journal is None else f"{kind} {hashlib.sha256(X.tobytes()).hexdigest()}"
 
     def afford(self, count: int, unit: int = 1) -> int:
         """Return how many of ``count`` items, of ``unit`` evaluations each, the budget allows."""
-        left = 0 if self.exhausted else self.recorded(lambda: allowance(self.host))
+        left = 0 if self.exhausted else self.recorded("allowance", lambda: allowance(self.host))
         if left >= count * unit:
             return count
         return int(left // unit)
@@ -60,8 +71,9 @@ class Channel:
         count = len(X) if forced else self.afford(len(X))
         F, jacobians, extras = np.empty((0, self.m)), [], []
         if count:
-            told: Any = None if self._replay else (yield Request(X[:count], with_dF))
-            F, jacobians, extras = self.recorded(lambda: tuple(read(told, X[:count], self.m)[1:]))
+            question = self._about("values", X[:count])
+            told: Any = None if self._replays(question) else (yield Request(X[:count], with_dF))
+            F, jacobians, extras = self.recorded(question, lambda: tuple(read(told, X[:count], self.m)[1:]))
         self.exhausted |= count < len(X)
         padding = [None] * (len(X) - count)
         return Trials(X, padded(F.copy(), len(X)), jacobians + padding, extras + padding)
@@ -95,12 +107,10 @@ class Channel:
             if allowance(self.host) >= 2 * len(X):
                 second = attempt()
                 if type(second) is not type(first):
-                    raise (
-                        second if isinstance(second, Exception) and type(attempt()) is type(first) else first
-                    )
+                    raise (second if isinstance(second, Exception) and type(attempt()) is type(first) else first)
             return f"{type(first).__name__}: {first}"
 
-        return self.recorded(decide)
+        return self.recorded(self._about("trace", X), decide)
 
     def called(self, function: Callable[[Array], Any], X: Array) -> Array:
         """Return the Jacobians from a user's function."""
@@ -115,15 +125,13 @@ class Channel:
                 )
             return J
 
-        return self.recorded(call)
+        return self.recorded(self._about("function", X), call)
 
     def _evaluated(self, problem: Any, request: Request) -> Population:
         evaluator, pop = self.host.evaluator, unevaluated(request.X)
         wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, request.with_dF)
         with self._user_code():
-            evaluator.eval(
-                problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host
-            )
+            evaluator.eval(problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host)
         return pop
 
     @contextmanager

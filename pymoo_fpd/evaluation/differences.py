@@ -22,9 +22,7 @@ def interior_probes(box: Box, X: Array, random: np.random.Generator) -> tuple[Ar
     sizes = box.sizes(X, 1e-3)
     inside = np.clip(X, box.lower + 0.04 * sizes, box.upper - 0.04 * sizes)
     signs = random.choice([-1.0, 1.0], X.shape)
-    return inside + sizes * random.uniform(-0.02, 0.02, X.shape), sizes * signs * random.uniform(
-        0.5, 1, X.shape
-    )
+    return inside + sizes * random.uniform(-0.02, 0.02, X.shape), sizes * signs * random.uniform(0.5, 1, X.shape)
 
 
 def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Generator) -> Evaluating[float]:

@@ -37,9 +37,7 @@ def unevaluated(X: Array) -> Population:
 def population_of(front: Front, generation: int, *, with_dF: bool = False) -> Population:
     """Return the front as a population. A point keeps one Individual, so populations share what they can."""
     new = [point for point in front if point.individual is None]
-    for point, individual in zip(
-        new, _individuals([p.x for p in new], Individual.default_config()), strict=True
-    ):
+    for point, individual in zip(new, _individuals([p.x for p in new], Individual.default_config()), strict=True):
         individual.F, individual.CV = point.f, np.zeros(1)
         point.extras = {"n_gen": generation, "n_iter": generation, **(point.extras or {})}
         individual.data = dict(point.extras)
@@ -71,9 +69,7 @@ def read(individuals: Sequence[Individual], X: Array, m: int) -> Trials:
     shape = (m, X.shape[1])
     # pymoo's constraint wrappers change F, keep the old one as __F__, and pass the old dF on.
     jacobians = [
-        np.asarray(i._dF, dtype=float)
-        if getattr(i._dF, "shape", None) == shape and "__F__" not in i.data
-        else None
+        np.asarray(i._dF, dtype=float) if getattr(i._dF, "shape", None) == shape and "__F__" not in i.data else None
         for i in individuals
     ]
     return Trials(X, F, jacobians, [individual.data or None for individual in individuals])

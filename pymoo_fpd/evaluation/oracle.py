@@ -13,12 +13,7 @@ from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Trials
 from pymoo_fpd.evaluation.channel import Channel, padded
 from pymoo_fpd.evaluation.check import wrong_objectives
-from pymoo_fpd.evaluation.differences import (
-    BATCH_ROWS,
-    difference_jacobians,
-    interior_probes,
-    measure_precision,
-)
+from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, interior_probes, measure_precision
 from pymoo_fpd.evaluation.penalties import ceiling
 
 DIFFERENCES = "finite-difference"
@@ -104,12 +99,7 @@ class Oracle:
                     ledger.n_jac *= ledger.source is not None
                     for point in points:
                         point.forget_derivatives()
-                        point.failures, point.curvature, point.radius, point.individual = (
-                            0,
-                            None,
-                            np.inf,
-                            None,
-                        )
+                        point.failures, point.curvature, point.radius, point.individual = (0, None, np.inf, None)
                 ledger.source = source
             return
 
@@ -124,16 +114,12 @@ class Oracle:
                 self._give_up(source, answer)
             return False
         F, J = answer
-        J[(np.isnan(F) | (np.abs(F) >= ceiling(self.magnitude))).any(axis=1) & (source != "function")] = (
-            np.nan
-        )
+        J[(np.isnan(F) | (np.abs(F) >= ceiling(self.magnitude))).any(axis=1) & (source != "function")] = np.nan
         wrong = yield from wrong_objectives(self.channel, self.box, X, V, J)
         if not wrong:
             return True
         names = ", ".join(f"objective {j} (F[:, {j}])" for j in wrong)
-        origin = {"problem": 'The problem\'s out["dF"]', "function": "The jacobian function"}.get(
-            source, source
-        )
+        origin = {"problem": 'The problem\'s out["dF"]', "function": "The jacobian function"}.get(source, source)
         fault = f"{origin} disagrees with finite differences in {names}."
         if self.wanted != "auto":
             if not self.ledger.refuted:
@@ -169,7 +155,7 @@ class Oracle:
             J = np.array([np.full((channel.m, n), np.nan) if dF is None else dF for dF in trials.jacobians])
         elif callable(self.wanted):
             J = channel.called(self.wanted, X) if channel.afford(1) else J
-        elif not channel.recorded(self.may_trace):
+        elif not channel.recorded("may trace", self.may_trace):
             return "it is evaluated outside, between ask and tell"
         elif affordable := channel.afford(count):
             answer = channel.traced(X[:affordable], source)
@@ -233,9 +219,7 @@ class Oracle:
             group = points[part][: channel.afford(len(points[part]), cost)]
             if group and self.ledger.noise is not None:
                 X, F = stack(group, "x"), stack(group, "f")
-                J = yield from difference_jacobians(
-                    channel, self.box, X, F, self.magnitude, self.ledger.noise
-                )
+                J = yield from difference_jacobians(channel, self.box, X, F, self.magnitude, self.ledger.noise)
                 for row in np.flatnonzero(np.isfinite(J).all(axis=(1, 2))).tolist():
                     group[row].jac = J[row].copy()
                     self.ledger.n_jac += 1

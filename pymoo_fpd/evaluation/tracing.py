@@ -85,9 +85,7 @@ def _pull_back(seed: Array, nodes: list[Any], x: Array) -> Array:
     pending = {nodes[0]: (seed, False)}
     for node in nodes:
         weight = pending.pop(node, (None,))[0]
-        if weight is None or (
-            isinstance(weight, np.ndarray) and weight.size <= seed.size and not weight.any()
-        ):
+        if weight is None or (isinstance(weight, np.ndarray) and weight.size <= seed.size and not weight.any()):
             continue
         if not node.parents:
             return weight
@@ -100,6 +98,6 @@ def _with_jax(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> t
     import jax
     import jax.experimental
 
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True):
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
         F, pull_back = jax.vjp(lambda point: jax.numpy.asarray(function(point)).reshape(seeds[0].shape), x)
         return F, [np.asarray(pull_back(seed.astype(F.dtype))[0]) for seed in seeds]

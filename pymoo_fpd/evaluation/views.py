@@ -28,9 +28,7 @@ def can_evaluate(problem: Problem) -> bool:
 
 def outputs_needed(problem: Problem, usual: list[str], with_dF: bool) -> list[str]:
     """Return the outputs to ask a problem for. G and H are empty, and only wrappers miss them."""
-    outputs = (
-        [name for name in usual if name not in ("G", "H")] if _inherits(problem, "evaluate", "do") else usual
-    )
+    outputs = [name for name in usual if name not in ("G", "H")] if _inherits(problem, "evaluate", "do") else usual
     return [*outputs, "dF"] if with_dF and "dF" not in outputs else outputs
 
 

@@ -19,6 +19,8 @@ from pymoo_fpd.options import Options
 ROUNDS = 3
 #: A point is left alone after this many failed refinements.
 PATIENCE = 6
+#: A point is at rest from this theta on.
+AT_REST = -1e-3
 #: The duality gap, relative to |d|^2, that is good enough for a direction built on estimated curvatures.
 _SLACK = 0.05
 
@@ -52,9 +54,7 @@ class Context:
         """Solve the direction QPs."""
         return solve_directions(G, lo, hi, self.backend, _SLACK if self.options.rescaled else 0.0)
 
-    def search(
-        self, points: Sequence[Point], D: Array, first: Array, rule: Rule, rounds: float
-    ) -> Evaluating[Outcome]:
+    def search(self, points: Sequence[Point], D: Array, first: Array, rule: Rule, rounds: float) -> Evaluating[Outcome]:
         """Run and count a line search from each point."""
         X, delta = stack(points, "x"), self.options.delta
         outcome = yield from backtrack(self.objective, self.box, X, D, first, delta, rule, rounds)

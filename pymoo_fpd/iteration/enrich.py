@@ -9,19 +9,19 @@ from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.gaps import fill_gaps
 from pymoo_fpd.descent.objective import Evaluating
 from pymoo_fpd.descent.state import State
-from pymoo_fpd.iteration.context import Context
+from pymoo_fpd.iteration.context import AT_REST, Context
 
-#: A point is at rest from this theta on. The more points are, the more effort goes to escape.
-AT_REST = -1e-3
-#: Scouts and jumps in a generation, at the least and the most effort; and where Jacobians are rationed.
+#: Scouts and jumps in a generation, while no point and while every point is at rest.
 SCOUTS, JUMPS = (8, 40), (2, 20)
+#: The same where Jacobians are rationed.
 RATIONED_SCOUTS, RATIONED_JUMPS = (0, 4), (4, 40)
 #: After an escape the front is probably a local one again. For this many generations it is not worth
 #: filling, and escape gets the most effort.
 HUNT = 18
 #: A gap is wide from this share of the front's extent, with two objectives. So many fillers become scouts.
 WIDE, WIDE_SCOUTS = 0.07, 3
-FILL = 0.5
+#: Gap fillers in a generation as a share of ``pop_size``: half as many at rest, and few during a hunt.
+FILL, HUNT_FILL = 0.5, 0.04
 
 
 def first_party(points: list[Point], front: Front) -> Party:
@@ -29,19 +29,17 @@ def first_party(points: list[Point], front: Front) -> Party:
     return Party(enlisted([], points[::-1], front, SCOUTS[0]))
 
 
-def enrich(
-    context: Context, state: State, hat: Front, scouts: Sequence[Point]
-) -> Evaluating[tuple[Front, Party]]:
+def enrich(context: Context, state: State, hat: Front, scouts: Sequence[Point]) -> Evaluating[tuple[Front, Party]]:
     """Return X-hat with the points that were good enough, and the scouts of the next iteration."""
     options, objective, random = context.options, context.objective, context.random
     hunt, candidates = state.party.hunt, []
     effort = 1.0 if hunt else float(np.mean(stack(state.front, "theta") >= AT_REST))
     if options.gap_filling:
         size = options.pop_size or 100
-        share = 0.04 if hunt else FILL * (1 - effort / 2) if len(hat) >= size else FILL
+        share = HUNT_FILL if hunt else FILL * (1 - effort / 2) if len(hat) >= size else FILL
         count = min(4 * len(hat), max(2, round(share * size)))
         fillers, widths = yield from fill_gaps(objective, context.box, hat, count, random)
-        hat = hat.inserted(fillers)
+        hat = hat.offered(fillers)
         # Across a wide gap the Pareto set may bend far away from the line, and descent can lead back to it.
         wide = np.flatnonzero(widths > WIDE * (hat.F.shape[1] - 1) ** 2)
         candidates = [fillers[row] for row in random.permutation(wide)[:WIDE_SCOUTS]]
@@ -52,7 +50,7 @@ def enrich(
         for least, most in ((RATIONED_SCOUTS, RATIONED_JUMPS) if context.rationed else (SCOUTS, JUMPS))
     )
     jumps = yield from jump(objective, context.box, hat, state.units, count, random)
-    hat = hat.inserted(jumps)
+    hat = hat.offered(jumps)
     hunt = HUNT if has_escaped([*scouts, *jumps], state.front) else max(0, hunt - 1)
     scouts = [point for point in scouts if point.theta < AT_REST and point.failures < 3]
     return hat, Party(enlisted(scouts, jumps[:1] + candidates + jumps[1:], hat, room), hunt)

@@ -33,9 +33,7 @@ def explore(context: Context, points: Sequence[Point], hat: Front) -> Evaluating
             break
         G, lo, hi = context.scaled(points)
         G = G[:, subset]
-        d, theta, _ = context.directions(
-            _of_unit_length(G, lo, hi) if context.options.rescaled else G, lo, hi
-        )
+        d, theta, _ = context.directions(_of_unit_length(G, lo, hi) if context.options.rescaled else G, lo, hi)
         rows = np.flatnonzero(theta < -context.sigma)
         if len(rows):
             _, hat = yield from _spread(context, [points[row] for row in rows], d[rows], hat, np.inf)
@@ -97,6 +95,4 @@ def _assign_subsets(
         return points[:1] * len(choices), choices
     leads = {hat.points[row]: j for j, row in enumerate(ends_of(normalised(hat.F)))}
     draws, loyal = random.integers(len(choices), size=len(points)), random.random(len(points)) * m < 2
-    return points, [
-        choices[leads.get(p, d) if keep else d] for p, d, keep in zip(points, draws, loyal, strict=True)
-    ]
+    return points, [choices[leads.get(p, d) if keep else d] for p, d, keep in zip(points, draws, loyal, strict=True)]

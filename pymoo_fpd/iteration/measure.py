@@ -12,7 +12,7 @@ from pymoo_fpd.descent.front import Front, Point, normalised, stack
 from pymoo_fpd.descent.objective import Evaluating
 from pymoo_fpd.descent.state import State
 from pymoo_fpd.descent.thinning import ends_of
-from pymoo_fpd.iteration.context import PATIENCE, Context
+from pymoo_fpd.iteration.context import AT_REST, PATIENCE, Context
 
 #: New finite-difference Jacobians in a generation, for each objective.
 RATION = 3
@@ -23,7 +23,7 @@ def measure(context: Context, state: State) -> Evaluating[State]:
     options, objective = context.options, context.objective
     points = _waiting(state.front)
     if context.rationed:
-        points = _most_needed(points, state.front)
+        points = _most_needed(points, state.front, options.pop_size)
     points += _waiting(state.party.scouts[: 1 if context.rationed and not state.k else None])
     yield from objective.differentiate(points)
     for point in points:
@@ -38,9 +38,9 @@ def measure(context: Context, state: State) -> Evaluating[State]:
             _aim(context, points[part], *context.scaled(points[part]))
     aimed = [point for point in (*state.front, *state.party.scouts) if point.direction is not None]
     if aimed and options.rescaled:
-        for point, theta in zip(
-            aimed, scaling.relative_thetas(aimed, state.front, context.units), strict=True
-        ):
+        # A stiff variable's short unit must not make the front look long.
+        units = np.maximum(context.units, state.units)
+        for point, theta in zip(aimed, scaling.relative_thetas(aimed, state.front, state.corner, units), strict=True):
             point.theta = float(theta)
     stretch = scaling.restretched(state.stretch, stiffness) if options.learn_scales else state.stretch
     return replace(state, stretch=stretch, measured=not objective.starved)
@@ -50,16 +50,16 @@ def _waiting(points: Front | Sequence[Point]) -> list[Point]:
     return [p for p in points if p.direction is None and (p.jac is not None or p.failures < PATIENCE)]
 
 
-def _most_needed(points: list[Point], front: Front) -> list[Point]:
+def _most_needed(points: list[Point], front: Front, size: int | None) -> list[Point]:
     """Choose the ends, and then the points that seem least stationary. Gap filling spreads their progress."""
     ends = set(front.points[ends_of(normalised(front.F))])
     dear = sorted((p for p in points if p.jac is None), key=lambda p: (p not in ends, p.theta))
-    return [p for p in points if p.jac is not None] + dear[: RATION * front.F.shape[1]]
+    # When the front is full and seems at rest, all that remains is to confirm it, so that goes faster.
+    confirming = len(front) == size and stack(front, "theta").min() >= AT_REST
+    return [p for p in points if p.jac is not None] + dear[: RATION * front.F.shape[1] * (4 if confirming else 1)]
 
 
-def _aim(
-    context: Context, points: Sequence[Point], G: Array, lo: Array, hi: Array, QP: Array | None = None
-) -> Array:
+def _aim(context: Context, points: Sequence[Point], G: Array, lo: Array, hi: Array, QP: Array | None = None) -> Array:
     """Solve the QPs, of G unless ``QP`` stands in, and store the answers. Return the points' shared weights."""
     d, values, weights = context.directions(G if QP is None else QP, lo, hi)
     slopes = slopes_along(G, d)

@@ -14,9 +14,7 @@ from pymoo_fpd.iteration.context import PATIENCE, ROUNDS, Context
 def refine(context: Context, block: Sequence[Point], hat: Front) -> Evaluating[list[Point]]:
     """Return z_p for each x_p. It is x_p itself where no step is made."""
     options = context.options
-    moving = [
-        p for p in block if p.direction is not None and p.theta < -context.sigma and p.failures < PATIENCE
-    ]
+    moving = [p for p in block if p.direction is not None and p.theta < -context.sigma and p.failures < PATIENCE]
     if not moving:
         return list(block)
     D, slopes = stack(moving, "direction"), stack(moving, "slopes")
@@ -33,7 +31,7 @@ def refine(context: Context, block: Sequence[Point], hat: Front) -> Evaluating[l
         if z is not None:
             moved[x] = z
             z.inherit(x)
-            z.life = x.life
+            z.life, z.age = x.life, x.age
             if options.curvature:
                 z.origin, z.origin_jac = x.x, x.jac
         elif options.rescaled and not context.objective.exhausted:

@@ -70,9 +70,7 @@ class _UF(AnalyticProblem):
         return np.linspace(0, 1, count)[:, None] ** 2
 
     def _calc_pareto_front(self, n_pareto_points: int = 1000) -> Array:
-        return np.unique(
-            np.column_stack(self._base(self._optimal_positions(n_pareto_points))).round(14), axis=0
-        )
+        return np.unique(np.column_stack(self._base(self._optimal_positions(n_pareto_points))).round(14), axis=0)
 
 
 class UF1(_UF):

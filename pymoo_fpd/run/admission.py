@@ -36,9 +36,7 @@ def admit(problem: Problem, options: Options) -> Box:
         try:
             import jax  # noqa: F401
         except ImportError:
-            raise ValueError(
-                "jacobian='jax' needs JAX: run `pip install jax`, or use jacobian='auto'."
-            ) from None
+            raise ValueError("jacobian='jax' needs JAX: run `pip install jax`, or use jacobian='auto'.") from None
     lower, upper = _bound(problem, "xl", -np.inf), _bound(problem, "xu", np.inf)
     empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if len(empty):
@@ -75,7 +73,5 @@ def _bound(problem: Problem, name: str, missing: float) -> Array:
         # None, alone or inside an array, becomes NaN.
         values = np.broadcast_to(np.array(given, dtype=float), problem.n_var)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be None, a number or {problem.n_var} numbers, not {given!r}."
-        ) from None
+        raise ValueError(f"{name} must be None, a number or {problem.n_var} numbers, not {given!r}.") from None
     return np.where(np.isnan(values), missing, values)

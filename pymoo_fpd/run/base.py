@@ -47,9 +47,7 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         else:
             super().__setattr__(name, value)
 
-    def setup(
-        self: Self, problem: Problem, verbose: bool | None = None, progress: bool = False, **kwargs: Any
-    ) -> Self:
+    def setup(self: Self, problem: Problem, verbose: bool | None = None, progress: bool = False, **kwargs: Any) -> Self:
         """Check the problem and the start points, and prepare a new run. Nothing is evaluated."""
         known = self._option_names + PYMOO_OPTIONS + ("progress",)
         # pymoo turns any keyword here into an attribute, which some callbacks rely on. Near misses are slips.
@@ -57,15 +55,14 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         refuse_unknown(slips, known, type(self).__name__)
         for name in set(kwargs) & set(self._option_names):
             setattr(self, name, kwargs.pop(name))
+        self._options.sigma_at(0)
         check_start(problem, admit(problem, self._options), self._options)
         if kwargs.get("termination") is None:
             kwargs["termination"] = self.termination or StationaryFrontTermination()
         self._forget_run()
         self.history: list[Any] = []
         self.n_iter, self.is_initialized = None, False
-        super().setup(
-            problem, verbose=self.verbose if verbose is None else verbose, progress=progress, **kwargs
-        )
+        super().setup(problem, verbose=self.verbose if verbose is None else verbose, progress=progress, **kwargs)
         return self
 
     def _forget_run(self) -> None:
@@ -73,13 +70,7 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         self._ledger, self._backend = Ledger(), Backend(self._options.qp_solver)
         #: ``n_eval`` at the last report and at the open ``ask``, the generations without an evaluation, the
         #: algorithm's own reason to stop, and whether ``tell`` has brought evaluations made elsewhere.
-        self._run: dict[str, Any] = {
-            "n_eval": 0,
-            "asked_at": None,
-            "idle": 0,
-            "halted": None,
-            "outside": False,
-        }
+        self._run: dict[str, Any] = {"n_eval": 0, "asked_at": None, "idle": 0, "halted": None, "outside": False}
         #: Whether callbacks are running.
         self._reporting = False
         self._drop_generation()
@@ -96,9 +87,7 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         """The least theta over the points of ``pop`` that have been measured: none in generation 1, so NaN."""
         if self._sets is None:
             return self._run.get("Theta", np.nan)
-        return min(
-            (p.theta for p in self._sets.front if p.direction is not None or p.failures), default=np.nan
-        )
+        return min((p.theta for p in self._sets.front if p.direction is not None or p.failures), default=np.nan)
 
     def _is_stationary(self, tol: float) -> bool:
         sets = self._sets
@@ -141,9 +130,7 @@ class FrontAlgorithm(LoopwiseAlgorithm):
     def _history_entry(self: Self) -> Self:
         """Return a record of this generation, which shares its unchanged individuals with earlier ones."""
         entry = object.__new__(type(self))
-        entry.__dict__.update(
-            vars(self), history=None, callback=None, display=None, off=None, random_state=None
-        )
+        entry.__dict__.update(vars(self), history=None, callback=None, display=None, off=None, random_state=None)
         entry.evaluator, entry.termination = copy.copy(self.evaluator), copy.copy(self.termination)
         entry.data, entry._ledger = copy.deepcopy(self.data), copy.copy(self._ledger)
         readings = {"Theta": self.Theta, "reference_set": self.reference_set, "tally": asdict(self._tally())}

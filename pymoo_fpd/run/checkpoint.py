@@ -39,6 +39,7 @@ POINT_FIELDS = (
     "reach",
     "failures",
     "life",
+    "age",
 )
 
 #: Attributes that belong to the generation under way, or that are stored in a form of their own.

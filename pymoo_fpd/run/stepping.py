@@ -59,12 +59,10 @@ class SteppedAlgorithm(FrontAlgorithm):
         """Take the evaluated points from ``ask``, in any order. Return the front, or at the end the result."""
         run = self._run
         if run["asked_at"] is None and (self.problem is None or self.has_next()):
-            raise ValueError(
-                "tell() has no ask() to answer. To start from known points, pass them as sampling."
-            )
+            raise ValueError("tell() has no ask() to answer. To start from known points, pass them as sampling.")
         if run["asked_at"] is not None:
-            self._begin(journalled=True)
-            assert self.state is not None
+            self._seek_request()
+        if run["asked_at"] is not None and self.state is not None:
             told = _in_order(infills, self.state, self.problem.n_obj)
             uncounted = max(0, run["asked_at"] + len(told) - self.evaluator.n_eval)
             self.evaluator.n_eval += uncounted
@@ -103,13 +101,14 @@ class SteppedAlgorithm(FrontAlgorithm):
             # Overflow and 0 / 0 are expected on the way, and every result is tested for them.
             with np.errstate(all="ignore"):
                 self.state = self.generator.send(told)
+            return
         except StopIteration:
             starved = self._channel.starved
-            self._drop_generation()
-            self._report(starved)
         except BaseException:
             self._drop_generation()
             raise
+        self._drop_generation()
+        self._report(starved)
 
     def _oracle(self) -> Oracle:
         """Return the access to F and its Jacobian for the generation under way."""
@@ -135,11 +134,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         self._set_optimum()
         self.is_initialized = True
         run, n_eval = self._run, self.evaluator.n_eval
-        run["idle"], run["n_eval"], run["halted"] = (
-            (run["idle"] + 1) * (n_eval == run["n_eval"]),
-            n_eval,
-            None,
-        )
+        run["idle"], run["n_eval"], run["halted"] = ((run["idle"] + 1) * (n_eval == run["n_eval"]), n_eval, None)
         counts_generations = any(isinstance(c, MaximumGenerationTermination) for c in walk(self.termination))
         with np.errstate(all="ignore"):
             self.termination.update(self)
