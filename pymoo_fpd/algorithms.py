@@ -110,11 +110,12 @@ class FrontProjectedDescent(SteppedAlgorithm):
 
     def _measured(self, oracle: Oracle, state: State) -> Evaluating[State]:
         """Return the state with theta known on X^k, as Assumption 1 needs it."""
-        oracle.magnitude = np.abs(state.front.F).max(axis=0)
+        if state.k == 0 and oracle.ledger.source is None:
+            oracle.calibrate(state, self._options.learn_scales)
+            self._sets = state = yield from start.with_true_values(oracle, state, self._options)
+        oracle.calibrate(state, self._options.learn_scales)
         if state.measured:
             return state
-        if oracle.ledger.source is None:
-            yield from start.check_known_values(oracle, state.front, self._options.sampling)
         if oracle.ledger.source is None or state.k in _RECHECKS:
             yield from oracle.choose_source(state.front, state.all_points())
         if oracle.ledger.source is None:

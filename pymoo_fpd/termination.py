@@ -6,24 +6,16 @@ import numpy as np
 from pymoo.core.termination import Termination
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
-from pymoo.termination.max_time import TimeBasedTermination
 
 from pymoo_fpd.common import Array
 from pymoo_fpd.descent.reference import comparable_volumes
 from pymoo_fpd.descent.thinning import thinned
-from pymoo_fpd.evaluation.budget import parts_of, walk
 from pymoo_fpd.options import require
 
 #: The default tolerance on Theta.
 STATIONARY = 1e-4
 #: A front that is not stationary gets this many periods to improve.
 _STALL_PERIODS = 2
-
-_LIMITS = {
-    MaximumFunctionCallTermination: "the limit on evaluations",
-    MaximumGenerationTermination: "the limit on generations",
-    TimeBasedTermination: "the time limit",
-}
 
 
 class StationaryFrontTermination(Termination):
@@ -94,44 +86,3 @@ def _advance(old: Array, new: Array) -> float:
     """Return the relative gain in hypervolume from the old front to the new."""
     before, after = comparable_volumes([old, new])
     return after / max(before, 1e-300) - 1
-
-
-def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
-    """Return ``res.success`` and ``res.message``. ``halted`` is the algorithm's own reason to stop, if any."""
-    criteria = list(walk(algorithm.termination))
-    ours = [c for c in criteria if isinstance(c, StationaryFrontTermination)]
-    stationary = algorithm._is_stationary(ours[0].tol if ours else STATIONARY)
-    met = [c for c in criteria if c.has_terminated() and not parts_of(c)]
-    limit = next((text for c in met for kind, text in _LIMITS.items() if isinstance(c, kind)), None)
-    limit = "the limit on points" if any(c.overgrown for c in ours) else limit
-    converged = False
-    if not algorithm.termination.has_terminated():
-        reason = "The run has not ended"
-    elif halted == "budget":
-        reason = "Stopped because the evaluations that are left do not cover another Jacobian"
-    elif halted == "idle" or any(c.settled for c in ours):
-        converged = True
-        reason = "Converged: the front has stopped improving" if stationary else "Stalled: no step improves the front"
-    elif any(c.force_termination for c in criteria):
-        reason = "Stopped on request"
-    elif limit:
-        reason = f"Stopped at {limit}"
-    else:
-        converged = True
-        reason = f"Stopped by {type((met or criteria)[0]).__name__}"
-    size = 0 if algorithm.opt is None else len(algorithm.opt)
-    state = "stationary" if stationary else "not shown to be stationary"
-    message = f"{reason}. It has {size} point{'s' * (size != 1)} and is {state} (Theta = {algorithm.Theta:.2g})."
-    if algorithm.n_jac == 0 and (halted == "budget" or limit == _LIMITS[MaximumFunctionCallTermination]):
-        message += (
-            f" The budget was too small for a single Jacobian, which by finite differences takes "
-            f"{algorithm.problem.n_var} evaluations after some 30 for checks: raise n_eval, or supply dF."
-        )
-    elif reason.startswith("Stalled"):
-        message += " Kinks, noise, failing evaluations or a wrong Jacobian can cause this."
-    flat = algorithm._sets is not None and all(p.jac is not None and not p.jac.any() for p in algorithm._sets.front)
-    if size == 1 and converged:
-        message += " One point means that the objectives do not conflict, or that the front has collapsed."
-    if flat:
-        message += " F is flat at every point, so gradients gave no guidance. If F has steps, use NSGA2."
-    return converged and stationary and not (flat and size > 1), message

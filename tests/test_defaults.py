@@ -46,6 +46,28 @@ def test_units_do_not_change_the_run():
     np.testing.assert_allclose(b.X / other.stretch, a.X, atol=1e-6)
 
 
+@pytest.mark.parametrize("traceable", [False, True])
+@pytest.mark.parametrize(
+    ("size", "upper"), [(1e4, np.inf), (1e8, np.inf), (2e11, np.inf), (1e-6, np.inf), (1, 1e6), (1, 1e12)]
+)
+def test_a_variable_whose_bounds_hide_its_size(size, upper, traceable):
+    def f(X):
+        U = X / [1, 1, size]
+        return np.column_stack([np.mean((U - 1) ** 2, axis=1), np.mean((U - 2) ** 2, axis=1)])
+
+    problem = Logged(f, n_var=3, xl=0, xu=np.array([3, 3, upper]), traceable=traceable)
+    res, t = minimize(problem, NonmonotoneFPD(), seed=1), np.linspace(0, 1, 1000)
+    assert quality(res.F, np.column_stack([t**2, (1 - t) ** 2])) > 0.985
+    assert res.success
+
+
+def test_a_start_at_one_objectives_minimum_in_large_units():
+    def f(X):
+        return np.column_stack([1e10 * np.sum(X**2, axis=1), np.sum((X - 1) ** 2, axis=1)])
+
+    assert minimize(Logged(f, traceable=True), NonmonotoneFPD(), seed=0).success
+
+
 def test_escape_leaves_local_fronts():
     problem = Shifted(4, 0.5, ripples=True)
     scores = [

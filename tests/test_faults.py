@@ -82,6 +82,17 @@ def test_a_finite_start_is_looked_for(cls, value):
     assert quality(minimize(problem, cls(sampling=np.full(N, 2)), ("n_eval", 2500), seed=0).F) > 0.985
 
 
+def test_a_small_penalty_on_every_start_point_is_not_the_result():
+    def f(X):
+        return np.where((np.abs(X) > 1).any(axis=1, keepdims=True), 1e3, bowls(X))
+
+    res = minimize(Logged(f), NonmonotoneFPD(sampling=[[2] * N, [-2] * N]), ("n_eval", 2500), seed=0)
+    assert quality(res.F) > 0.985
+    res = minimize(Logged(f, xl=1.5), NonmonotoneFPD(), seed=0)
+    assert not res.success
+    assert "penalty" in res.message
+
+
 @all_makers
 def test_no_finite_point_is_an_error(make):
     with pytest.raises(ValueError, match="not finite at any start point"):
@@ -118,18 +129,42 @@ def test_an_exception_reaches_the_caller_and_the_run_goes_on(cls, source, error)
             raised += 1
     assert (raised, len(fronts), algorithm.jacobian_source) == (8, 13, source)
     assert quality(algorithm.result().F) > 0.985
+    assert algorithm.evaluator.n_eval == len(problem.seen)
 
 
-def test_a_simulator_that_is_down_for_a_while_does_not_cost_the_source():
-    problem = SOURCES["autograd"]()
-    algorithm = NonmonotoneFPD().setup(problem, termination=("n_gen", 8), seed=0)
+@pytest.mark.parametrize("jacobian", ["auto", "autograd"])
+@pytest.mark.parametrize("calls", [1, 2, 5])
+def test_an_outage_that_begins_in_a_trace_does_not_cost_the_source(jacobian, calls):
+    def f(X):
+        if 0 < len(failed) < calls or not (failed or isinstance(X, np.ndarray)):
+            failed.append(None)
+            raise ConnectionError
+        return bowls(X)
+
+    problem, failed = SOURCES["autograd"](), []
+    algorithm = NonmonotoneFPD(jacobian=jacobian).setup(problem, termination=("n_gen", 6), seed=0)
     algorithm.next(), algorithm.next()
-    problem.f = lambda X: bowls(X) if isinstance(X, np.ndarray) and not down else down.append(1) or 1 / 0
-    down = []
-    with pytest.raises(ZeroDivisionError):
+    problem.f = f
+    with pytest.raises(ConnectionError):
         algorithm.run()
     problem.f = bowls
     assert algorithm.run().algorithm.jacobian_source == "autograd"
+
+
+def test_elements_before_an_exception_count():
+    class Fragile(ElementwiseProblem):
+        calls = 0
+
+        def _evaluate(self, x, out, *args, **kwargs):
+            self.calls += 1
+            out["F"] = bowls(x[None])[0] + 0 / (self.calls != 17)
+
+    problem = Fragile(n_var=N, n_obj=2, xl=-2, xu=2)
+    algorithm = NonmonotoneFPD().setup(problem, termination=("n_eval", 200), seed=0)
+    with pytest.raises(ZeroDivisionError):
+        algorithm.run()
+    assert algorithm.evaluator.n_eval == 17
+    assert algorithm.run().algorithm.evaluator.n_eval == problem.calls == 200
 
 
 def pair(f, g):
@@ -164,10 +199,10 @@ DEGENERATE = {
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_problems_end_by_themselves(cls, name, traceable):
     f, shape, holds = DEGENERATE[name]
-    termination = StationaryFrontTermination(period=5)
+    termination = StationaryFrontTermination(period=10)
     res = minimize(Logged(f, traceable=traceable, **shape), cls(pop_size=20), termination, seed=0)
-    assert res.success == (name != "plateaus")
-    assert res.message.startswith("Converged") or name == "plateaus"
+    assert res.success == (name not in ("plateaus", "all constant"))
+    assert res.message.startswith("Converged" if res.success else "Stalled")
     assert res.algorithm.n_gen < 200
     assert holds(res.F)
 

@@ -198,7 +198,7 @@ def test_a_callback_can_end_the_run(cls):
 
 
 def test_a_run_with_nothing_left_to_evaluate_ends():
-    res = minimize(Logged(lambda X: 0 * X[:, :2]), NonmonotoneFPD.paper(), ("n_eval", 10**6))
+    res = minimize(get_problem("zdt2"), NonmonotoneFPD.paper(), ("n_eval", 10**6))
     assert res.message.startswith("Converged")
 
 
@@ -272,10 +272,33 @@ def test_a_warm_start_uses_known_values_and_leaves_them_alone(cls, first, source
     assert quality(res.F) > quality(pop.get("F"))
 
 
-def test_a_warm_start_from_another_problem_gets_a_warning():
+@pytest.mark.parametrize("form", [Population, list])
+def test_a_warm_start_from_another_problem_is_evaluated_again(form):
     pop = minimize(Logged(lambda X: bowls(X) / 2), NSGA2(pop_size=10), ("n_gen", 2), seed=0).pop
     with pytest.warns(FPDWarning, match="another problem"):
-        minimize(Logged(), NonmonotoneFPD(sampling=pop), ("n_gen", 2), seed=0)
+        res = minimize(Logged(), NonmonotoneFPD(sampling=form(list(pop))), ("n_gen", 3), seed=0)
+    np.testing.assert_array_equal(res.F, bowls(res.X))
+
+
+def test_values_that_come_with_constraints_are_not_used():
+    pop = Population.new(X=np.ones((1, N)), F=np.zeros((1, 2)), G=np.ones((1, 1)))
+    np.testing.assert_array_equal(minimize(Logged(), NonmonotoneFPD(sampling=pop), ("n_gen", 1)).F, bowls(pop.get("X")))
+
+
+def test_setup_starts_a_new_run():
+    algorithm = NonmonotoneFPD()
+    first, second = (algorithm.setup(Logged(), termination=("n_eval", 300), seed=0).run().F for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+    with pytest.raises(ValueError, match="new termination"):
+        algorithm.setup(Logged())
+
+
+def test_the_source_can_be_changed_during_a_run():
+    algorithm = NonmonotoneFPD().setup(Logged(traceable=True), termination=("n_gen", 10), seed=0)
+    algorithm.next(), algorithm.next()
+    algorithm.jacobian = "finite-difference"
+    assert quality(algorithm.run().F) > 0.985
+    assert algorithm.jacobian_source == "finite-difference"
 
 
 STARTS = {

@@ -51,6 +51,13 @@ def half_lost(X):
     return bowls(np.concatenate([X[:, :3], getattr(X, "_value", X)[:, 3:]], axis=1))
 
 
+def catching(X):
+    try:
+        return preallocated(X)
+    except Exception:
+        return np.full((len(X), 2), np.nan)
+
+
 def traceable(f, **kwargs):
     return lambda: Logged(f, traceable=True, **kwargs)
 
@@ -68,6 +75,8 @@ STYLES = {
     "float32 inside": (traceable(float32_inside), FD),
     "float32 traced": (traceable(lambda X: bowls(X.astype(np.float32)).astype(np.float32)), "autograd"),
     "five decimals": (lambda: Logged(lambda X: bowls(X).round(5)), FD),
+    "errors caught": (traceable(catching), FD),
+    "bounds of 1e10": (traceable(bowls, xl=-1e10, xu=1e10), "autograd"),
     "in place": (traceable(in_place), FD),
     "half lost": (traceable(half_lost), FD),
     "elementwise floats": (Elementwise, FD),
@@ -155,6 +164,15 @@ def test_a_dF_that_is_wrong_only_near_the_front_is_caught_later():
     assert quality(res.F) > 0.985
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_saturated_objective_raises_no_false_alarm(seed):
+    def f(X):
+        return np.column_stack([np.sum(X**2, axis=1), 1 - np.exp(-np.sum((X - 3) ** 2, axis=1))])
+
+    res = minimize(Logged(f, traceable=True, xl=-10, xu=10), NonmonotoneFPD(), ("n_gen", 10), seed=seed)
+    assert res.algorithm.jacobian_source == "autograd"
+
+
 def test_a_wrong_function_is_kept_but_is_no_success():
     with pytest.warns(FPDWarning, match="used as you asked"):
         res = minimize(Logged(), NonmonotoneFPD(jacobian=lambda X: 0 * bowls_jacobian(X), pop_size=10), seed=0)
@@ -221,7 +239,7 @@ def test_a_jacobian_that_is_singular_on_a_bound_is_taken_inside(jacobian):
 
 
 def test_differences_suit_each_variables_size_and_stay_in_the_box():
-    stretch = np.geomspace(1e-9, 1e9, N)
+    stretch = np.geomspace(1e-9, 1e8, N)
     problem = Logged(lambda X: bowls(X / stretch), xl=-2 * stretch, xu=2 * stretch)
     res = minimize(problem, NonmonotoneFPD(sampling=[2 * stretch, -2 * stretch]), ("n_eval", 2500), seed=0)
     assert quality(res.F) > 0.985

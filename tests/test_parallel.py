@@ -42,6 +42,6 @@ def test_a_parallel_run_equals_the_serial_one(runner, cls, traceable, source):
     counting = Counting(runner)
     res = run(elementwise_runner=counting)
     assert res.algorithm.jacobian_source == source
-    assert counting.count >= res.algorithm.evaluator.n_eval
+    assert counting.count == res.algorithm.evaluator.n_eval
     assert_same_run(res, run())
     assert pymoo.gradient.active_backend == "numpy"

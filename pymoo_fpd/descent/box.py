@@ -6,6 +6,8 @@ from pymoo_fpd.common import Array
 
 #: A bound of this size is another way to write "no bound". It is obeyed, but says nothing about scale.
 _NO_BOUND = 1e15
+#: So is a pair of bounds that reach this far on both sides of zero.
+_NO_BOUNDS = 1e9
 
 
 class Box:
@@ -13,12 +15,20 @@ class Box:
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower, upper
-        self._has_lower, self._has_upper = lower > -_NO_BOUND, upper < _NO_BOUND
+        meant = (lower > -_NO_BOUNDS) | (upper < _NO_BOUNDS)
+        self._has_lower, self._has_upper = meant & (lower > -_NO_BOUND), meant & (upper < _NO_BOUND)
         self.closed = (self._has_lower & self._has_upper) | (lower > _NO_BOUND) | (upper < -_NO_BOUND)
         self.closed &= np.isfinite(lower) & np.isfinite(upper)
         self.width = np.full(len(lower), np.inf)
         self.width[self.closed] = upper[self.closed] - lower[self.closed]
         self.movable = np.flatnonzero(self.width > 0)
+        #: What ``sizes`` takes each variable's range to be.
+        self._range = np.where(self.closed, self.width, 2.0)
+
+    def adopt(self, units: Array, X: Array) -> None:
+        """Let ``sizes`` go by learnt units, and by the points X where all of them are tiny in those units."""
+        share = (np.maximum(np.abs(X).max(axis=0), 1.0) / units).max()
+        self._range = units * min(1.0, 1e5 * share)
 
     def clip(self, X: Array) -> Array:
         """Return the points of the box nearest to X."""
@@ -46,6 +56,6 @@ class Box:
         return np.where(self.closed, np.where(self.width > 0, self.width, 1.0), open_size)
 
     def sizes(self, X: Array, share: float) -> Array:
-        """Return each variable's size at each point: its value, kept within ``share`` to 1 of the width."""
-        least = np.maximum(1.0, np.where(self.closed, share * self.width, 0.0))
+        """Return each variable's size at each point: its value, but at least ``share`` of its range."""
+        least = np.where(self.closed, np.maximum(1.0, share * self._range), self._range / 2)
         return np.minimum(np.maximum(np.abs(X), least), self.width)

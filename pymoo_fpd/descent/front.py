@@ -51,6 +51,11 @@ class Point:
         """Drop the Jacobian and all that follows from it."""
         self.jac = self.direction = self.origin = self.origin_jac = None
 
+    def start_afresh(self) -> None:
+        """Drop all that came from a source of Jacobians that has been replaced."""
+        self.forget_derivatives()
+        self.failures, self.curvature, self.radius, self.individual = 0, None, np.inf, None
+
 
 def stack(points: Iterable[Point], name: str) -> Array:
     """Return one attribute of all the points as an array."""

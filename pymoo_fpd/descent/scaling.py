@@ -17,6 +17,7 @@ import numpy as np
 from pymoo_fpd.common import Array
 from pymoo_fpd.descent.dual import combine, dot, row_norms, slopes_along
 from pymoo_fpd.descent.front import Front, Point, stack
+from pymoo_fpd.descent.units import Evidence
 
 #: The length of a point's first step, which serves to measure its curvature.
 FIRST_STEP = 0.05
@@ -24,9 +25,6 @@ FIRST_STEP = 0.05
 FLAT = 1e6
 #: No step is more than this many times longer than the one before.
 GROWTH = 1e3
-#: How fast the units of the variables are learnt, and how far they may move from the box widths.
-LEARNING_RATE = 0.2
-STRETCH_LIMITS = (1e-3, 10.0)
 
 
 def usable_part(G: Array, lo: Array, hi: Array) -> Array:
@@ -36,15 +34,15 @@ def usable_part(G: Array, lo: Array, hi: Array) -> Array:
     return G * (((G > 0) & (lo < 0)[:, None]) | ((G < 0) & (hi > 0)[:, None]))
 
 
-def curvatures(points: Sequence[Point], G: Array, norms: Array, units: Array) -> tuple[Array, Array]:
+def curvatures(points: Sequence[Point], G: Array, norms: Array, units: Array) -> tuple[Array, Evidence | None]:
     """Return lambda (B, m): from the step that led to each point, or else inherited, or else a first guess.
 
-    Also return each variable's share in the changes of gradient over those steps, summed over the steps (n,).
+    Also return what those steps say about the variables' units.
     """
     guess = norms / FIRST_STEP
     result = np.array([first if p.curvature is None else p.curvature for p, first in zip(points, guess, strict=True)])
     rows = [row for row, point in enumerate(points) if point.origin is not None]
-    stiffness = np.zeros(len(units))
+    evidence = None
     if rows:
         stepped = [points[row] for row in rows]
         s = (stack(stepped, "x") - stack(stepped, "origin")) / units
@@ -55,23 +53,12 @@ def curvatures(points: Sequence[Point], G: Array, norms: Array, units: Array) ->
         # curvature along s is negative or next to nothing, their geometric mean still has a meaning.
         secant = np.where(along**2 < 0.5 * across**2, across**2 / along, along)
         secant = np.maximum(np.where(along > 0.03 * across, secant, across), norms[rows] / (FLAT * length))
-        result[rows] = np.where(np.isfinite(secant), secant, result[rows])
-        change = combine(stack(stepped, "weights") / np.maximum(result[rows], 1e-300), y) ** 2
-        total = change.sum(axis=1)
-        sound = (total > 0) & (total < np.inf)
-        stiffness = (1 / total[sound]) @ change[sound]
+        # A step too short to move the point comes from a curvature that was far too large.
+        result[rows] = np.where(np.isfinite(secant), secant, guess[rows])
+        evidence = Evidence.of(s, combine(stack(stepped, "weights") / np.maximum(result[rows], 1e-300), y))
         for point, radius in zip(stepped, (GROWTH * length[:, 0]).tolist(), strict=True):
-            point.radius, point.origin, point.origin_jac = radius or point.radius, None, None
-    return np.where(result > 0, result, guess), stiffness
-
-
-def restretched(stretch: Array, stiffness: Array) -> Array:
-    """Shorten the units of the variables whose gradients change most, which evens out the curvatures."""
-    steps = stiffness.sum()
-    if not 0 < steps < np.inf:
-        return stretch
-    stretch = stretch * (1 + stiffness / stiffness.mean()) ** (-LEARNING_RATE * steps / (steps + 2))
-    return np.clip(stretch / np.median(stretch), *STRETCH_LIMITS)
+            point.radius, point.origin, point.origin_jac = radius or np.inf, None, None
+    return np.where(result > 0, result, guess), evidence
 
 
 def raise_curvature(point: Point, step: float, trial: Array, length: float) -> None:
@@ -79,7 +66,8 @@ def raise_curvature(point: Point, step: float, trial: Array, length: float) -> N
     assert point.curvature is not None and point.slopes is not None
     seen = 2 * (trial - point.f - step * point.slopes) / (step * length) ** 2
     point.curvature = np.maximum(point.curvature, np.where(np.isfinite(seen), seen, 0.0))
-    point.radius = float(0.5 * step * length)
+    # A trial without a value gives no hint of how far too long the step was.
+    point.radius = float((0.01 if np.isnan(trial[0]) else 0.5) * step * length)
 
 
 def release_stuck(G: Array, lo: Array, hi: Array, stuck: Array) -> None:
@@ -99,13 +87,15 @@ def relative_thetas(points: Sequence[Point], front: Front, worst: Array, units: 
     ends = stack(front.points[np.append(front.F.argmin(axis=0), front.F.argmax(axis=0))].tolist(), "x") / units
     curvature = stack(points, "curvature")
     # The floors matter when the objectives do not conflict, and the front shrinks to a point.
-    floor = 1e-3 * np.clip(np.abs(ends).max(), 1e-4, 1.0)
+    floor = 1e-3 * np.clip(np.abs(ends).max(), min(1e-4, 1 / units.max()), 1.0)
     extent = float(np.linalg.norm(np.ptp(ends, axis=0)))
     span = np.maximum(np.ptp(front.F, axis=0), 1e-7 * np.abs(front.F).max(axis=0))
     if extent < floor:
         # A kink looks like an enormous curvature, so the descent made so far caps what that may excuse.
         span = np.maximum(span, np.minimum(curvature * floor**2, 1e-3 * (worst - front.F.min(axis=0))))
     length = max(extent, floor)
-    t = length**2 / np.maximum(dot(stack(points, "weights"), span / np.maximum(curvature, 1e-300)), 1e-300)
+    weights = stack(points, "weights")
+    c = np.where((weights > 0) & (curvature > 0), weights * span / curvature, 0.0).sum(axis=1)
+    t = length**2 / np.maximum(c, 1e-300)
     value = stack(points, "value")
     return np.where(value < 0, value * np.maximum(t, t * t) / length**2, 0.0)

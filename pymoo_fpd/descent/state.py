@@ -31,7 +31,7 @@ class State:
     #: The best front so far, and the points that descend outside the set.
     best: Front
     party: Party
-    #: Each variable is measured in a length from the box, times a factor that is learnt on the way.
+    #: Each variable is measured in a length, times a factor. ``descent.units`` adjusts both.
     units: Array
     stretch: Array
     tally: SearchTally

@@ -85,26 +85,25 @@ class Channel:
     def traced(self, X: Array, backend: str) -> tuple[Array, Array] | str:
         """Return F and the Jacobians by automatic differentiation, or the reason why it cannot be done.
 
-        Code that cannot be traced fails in the same way every time. An exception that does not come again
-        is the objective's own, and belongs to the caller.
+        Code that cannot be traced fails in the same way every time, and works on plain numbers. Any other
+        exception is the objective's own, and belongs to the caller.
         """
 
         def attempt() -> tuple[Array, Array] | Exception:
-            evaluator, view = self.host.evaluator, views.for_tracing(self.host.problem, backend)
-            before = evaluator.n_eval
+            view = views.for_tracing(self.host.problem, backend)
             try:
                 with _unboxing(self.host.problem):
                     pop = self._evaluated(view, Request(X, False))
                 return np.array([individual._F for individual in pop]), view.jacobians
             except Exception as error:
-                evaluator.n_eval = before + (1 if self.host.problem.elementwise else len(X))
                 return error
 
         def decide() -> tuple[Array, Array] | str:
             first = attempt()
             if not isinstance(first, Exception):
                 return first
-            if allowance(self.host) >= 2 * len(X):
+            if allowance(self.host) >= 3 * len(X):
+                self.serve(Request(X, False))
                 second = attempt()
                 if type(second) is not type(first):
                     raise (second if isinstance(second, Exception) and type(attempt()) is type(first) else first)
@@ -130,8 +129,16 @@ class Channel:
     def _evaluated(self, problem: Any, request: Request) -> Population:
         evaluator, pop = self.host.evaluator, unevaluated(request.X)
         wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, request.with_dF)
-        with self._user_code():
-            evaluator.eval(problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host)
+        before = evaluator.n_eval
+        try:
+            with self._user_code():
+                evaluator.eval(
+                    problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host
+                )
+        except BaseException:
+            # pymoo counts nothing of a batch that raises, though its work was done.
+            evaluator.n_eval = before + views.evaluations_begun(problem, len(pop))
+            raise
         return pop
 
     @contextmanager

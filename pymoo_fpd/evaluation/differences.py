@@ -56,38 +56,55 @@ def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Ge
 
 
 def difference_jacobians(
-    channel: Channel, box: Box, X: Array, F: Array, magnitude: Array, noise: float
+    channel: Channel, box: Box, X: Array, F: Array, magnitude: Array, noise: float, sounding: bool
 ) -> Evaluating[Array]:
     """Return Jacobians (B, m, n) at X, where F is known. NaN marks what could not be had.
 
-    A quotient from a failed evaluation, or across a jump as large as F itself (``magnitude``), is taken again
-    on the other side or with a shorter step. The smallest of the tries is kept.
+    With ``sounding``, an unbounded variable that F hardly responds to gets longer steps: it may be of size 1e9.
     """
     root = np.sqrt(noise)
     H = np.maximum(root * box.sizes(X, float(np.clip(1e3 * root, 1e-3, 1.0))), 4 * np.spacing(np.abs(X)))
-    above, below = box.upper - X, X - box.lower
-    H = np.where((above >= H) | (above >= below), np.minimum(H, above), -np.minimum(H, below))
     scale = np.maximum(np.abs(F), magnitude)
     J = np.zeros((*F.shape, X.shape[1]))
-    J[:, :, box.movable] = np.nan
     rows, columns = np.repeat(np.arange(len(X)), len(box.movable)), np.tile(box.movable, len(X))
-    for factor in (1.0, -1.0, 0.5, -0.5, 0.25, -0.25):
-        start = X[rows, columns]
-        end = start + factor * H[rows, columns]
-        end = np.where((end < box.lower[columns]) | (end > box.upper[columns]), 2 * start - end, end)
-        end = np.clip(end, box.lower[columns], box.upper[columns])
-        values = yield from _shifted_values(channel, X, rows, columns, end)
-        values[(values >= ceiling(scale[rows])).any(axis=1)] = np.nan
-        change = values - F[rows]
-        quotient, known = change / (end - start)[:, None], J[rows, :, columns]
-        J[rows, :, columns] = np.where(np.isnan(known) | (np.abs(quotient) < np.abs(known)), quotient, known)
-        again = ~(np.abs(change) <= np.where(scale[rows] > 0, scale[rows], np.inf)).all(axis=1)
-        rows, columns = rows[again], columns[again]
-        if channel.exhausted:
-            J[rows] = np.nan
-        if channel.exhausted or not len(rows):
+    steps = H[rows, columns]
+    for attempt in range(5 if sounding else 1):
+        quotients = yield from _quotients(channel, box, X, F, scale, rows, columns, steps)
+        found = np.isfinite(quotients).all(axis=1) | (attempt == 0)
+        J[rows[found], :, columns[found]] = quotients[found]
+        faint = ~box.closed[columns] & (np.abs(quotients) * steps[:, None] <= 1e-3 * root * scale[rows]).all(axis=1)
+        rows, columns, steps = rows[faint], columns[faint], 1e3 * steps[faint]
+        if not len(rows):
             break
     return J
+
+
+def _quotients(
+    channel: Channel, box: Box, X: Array, F: Array, scale: Array, rows: Array, columns: Array, steps: Array
+) -> Evaluating[Array]:
+    """Return the difference quotients (K, m) of each ``X[row]`` in the variable ``column``.
+
+    One from a failed evaluation, or across a jump as large as F itself (``scale``), is taken again on the other
+    side or with a shorter step. The smallest of the tries is kept.
+    """
+    x, lower, upper = X[rows, columns], box.lower[columns], box.upper[columns]
+    above, below = upper - x, x - lower
+    steps = np.where((above >= steps) | (above >= below), np.minimum(steps, above), -np.minimum(steps, below))
+    result, todo = np.full((len(rows), channel.m), np.nan), np.arange(len(rows))
+    for factor in (1.0, -1.0, 0.5, -0.5, 0.25, -0.25):
+        end = x + factor * steps
+        end = np.clip(np.where((end < lower) | (end > upper), 2 * x - end, end), lower, upper)[todo]
+        values = yield from _shifted_values(channel, X, rows[todo], columns[todo], end)
+        size = scale[rows[todo]]
+        values[(values >= ceiling(size)).any(axis=1)] = np.nan
+        change = values - F[rows[todo]]
+        quotient, known = change / (end - x[todo])[:, None], result[todo]
+        result[todo] = np.where(np.isnan(known) | (np.abs(quotient) < np.abs(known)), quotient, known)
+        todo = todo[~(np.abs(change) <= np.where(size > 0, size, np.inf)).all(axis=1)]
+        if channel.exhausted or not len(todo):
+            result[todo] = np.nan
+            break
+    return result
 
 
 def _shifted_values(channel: Channel, X: Array, rows: Array, columns: Array, to: Array) -> Evaluating[Array]:

@@ -11,6 +11,7 @@ from pymoo_fpd.common import Array, FPDWarning, chunks
 from pymoo_fpd.descent.box import Box
 from pymoo_fpd.descent.front import Front, Point, stack
 from pymoo_fpd.descent.objective import Evaluating, Trials
+from pymoo_fpd.descent.state import State
 from pymoo_fpd.evaluation.channel import Channel, padded
 from pymoo_fpd.evaluation.check import wrong_objectives
 from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, interior_probes, measure_precision
@@ -18,6 +19,7 @@ from pymoo_fpd.evaluation.penalties import ceiling
 
 DIFFERENCES = "finite-difference"
 _AUTO = ("problem", "autograd", DIFFERENCES)
+_SOUNDING_GENERATIONS = 15
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Ledger:
     refuted: bool = False
     #: Whether a Jacobian on a bound was not finite. From then on, all are taken just inside the bounds.
     singular: bool = False
+    #: Whether the last check saw any gradient that was not zero.
+    sloping: bool = False
 
 
 @dataclass
@@ -52,6 +56,8 @@ class Oracle:
     #: The size of each objective on the front (m,), and whether values far above it are rejected.
     magnitude: Array
     reject_penalties: bool
+    #: Whether the sizes of unbounded variables are still being found.
+    sounding: bool = False
 
     @property
     def exhausted(self) -> bool:
@@ -64,6 +70,13 @@ class Oracle:
     @property
     def jacobian_cost(self) -> int:
         return max(1, len(self.box.movable)) if self.ledger.source == DIFFERENCES else 1
+
+    def calibrate(self, state: State, learning: bool) -> None:
+        """Take the sizes of the objectives from the front, and if they are ``learning``, the variables' too."""
+        self.magnitude = np.abs(state.front.F).max(axis=0)
+        if learning:
+            self.box.adopt(state.units, stack(state.front.points[[0, -1]], "x"))
+            self.sounding = state.k < _SOUNDING_GENERATIONS
 
     def evaluate(self, X: Array, *, forced: bool = False) -> Evaluating[Trials]:
         # dF comes with F, since asking for it later would be a second evaluation.
@@ -96,10 +109,8 @@ class Oracle:
                 continue
             if not self.exhausted:
                 if source != (ledger.source or "problem"):
-                    ledger.n_jac *= ledger.source is not None
                     for point in points:
-                        point.forget_derivatives()
-                        point.failures, point.curvature, point.radius, point.individual = (0, None, np.inf, None)
+                        point.start_afresh()
                 ledger.source = source
             return
 
@@ -107,14 +118,19 @@ class Oracle:
         answer = yield from self._exact(source, X)
         if self.exhausted:
             return True
-        if not isinstance(answer, str) and not np.isfinite(answer[1]).any() and np.isfinite(answer[0]).any():
-            answer = "it gave no finite numbers"
+        if not isinstance(answer, str):
+            F, J = answer
+            if source != "function":
+                J[~(np.abs(F) < ceiling(self.magnitude)).all(axis=1)] = np.nan
+            if not np.isfinite(J).any() and source != self.ledger.source:
+                # Code that catches the error of a trace reports a failure where plain numbers give a value.
+                plain = (yield from self.channel.values(X)).F
+                answer = "it gave no finite numbers" if (plain < ceiling(self.magnitude)).all(axis=1).any() else answer
         if isinstance(answer, str):
             if self.ledger.source == source or self.wanted != "auto":
                 self._give_up(source, answer)
             return False
-        F, J = answer
-        J[(np.isnan(F) | (np.abs(F) >= ceiling(self.magnitude))).any(axis=1) & (source != "function")] = np.nan
+        self.ledger.sloping = bool((np.abs(J) > 0).any())
         wrong = yield from wrong_objectives(self.channel, self.box, X, V, J)
         if not wrong:
             return True
@@ -189,9 +205,6 @@ class Oracle:
             X = box.clip(X + 0.5 * shift * box.sizes(X, 1.0) * self.random.uniform(-1, 1, X.shape))
         answer = yield from self._exact(source, X)
         if isinstance(answer, str):
-            if self.wanted == "auto":
-                # An objective that now fails on every call raises here, before the source is given up.
-                yield from self._learn_noise(X[0])
             self._give_up(source, answer)
             self.ledger.source = DIFFERENCES
             return
@@ -219,7 +232,9 @@ class Oracle:
             group = points[part][: channel.afford(len(points[part]), cost)]
             if group and self.ledger.noise is not None:
                 X, F = stack(group, "x"), stack(group, "f")
-                J = yield from difference_jacobians(channel, self.box, X, F, self.magnitude, self.ledger.noise)
+                J = yield from difference_jacobians(
+                    channel, self.box, X, F, self.magnitude, self.ledger.noise, self.sounding
+                )
                 for row in np.flatnonzero(np.isfinite(J).all(axis=(1, 2))).tolist():
                     group[row].jac = J[row].copy()
                     self.ledger.n_jac += 1

@@ -16,7 +16,8 @@ def ceiling(magnitude: Array) -> Array:
 
 def penalised(F: Array) -> Array:
     """Mark the penalties among finite start values, where there is no front to compare with yet."""
-    result = np.zeros(len(F), dtype=bool)
+    # The same values at every point are a penalty of any size, if a search can find others.
+    result = np.full(len(F), len(F) > 1 and (F[0] == F).all())
     for values in F.T:
         top = values.max()
         below = np.abs(values[values < 0.5 * top])

@@ -1,12 +1,12 @@
 """Views of a user's problem to hand to pymoo's evaluator. They refer to the problem, and never copy it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from pymoo.constraints.as_penalty import ConstraintsAsPenalty
 from pymoo.core.individual import calc_cv
-from pymoo.core.problem import Problem
+from pymoo.core.problem import LoopedElementwiseEvaluation, Problem
 from pymoo.gradient.automatic import AutomaticDifferentiation
 
 from pymoo_fpd.common import Array
@@ -46,6 +46,11 @@ def for_tracing(problem: Problem, backend: str) -> Problem:
     return (_Elementwise if _is_plainly_elementwise(problem) else _Traced)(problem, backend)
 
 
+def evaluations_begun(view: Problem, count: int) -> int:
+    """Return how many of a batch's evaluations were begun before it raised: all, unless they ran in turn."""
+    return view.begun if isinstance(view, _Elementwise) and view.begun else count
+
+
 class _View(Problem):
     def __init__(self, problem: Problem, backend: str | None = None) -> None:
         self.viewed, self.traced_by = problem, backend
@@ -83,12 +88,23 @@ class _Traced(_View):
 class _Elementwise(_View):
     """Evaluates through the problem's own runner, and fills in what a failed element left out."""
 
+    begun = 0
+
+    def _counted(self, X: Array) -> Iterator[Array]:
+        for x in X:
+            self.begun += 1
+            yield x
+
     def _evaluate_elementwise(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         function = self.viewed.elementwise_func(self.viewed, args, kwargs)
         if self.traced_by is not None:
             function = _TracedElement(function, self.n_obj, self.traced_by)
-        elements = list(self.viewed.elementwise_runner(function, X))
+        runner = self.viewed.elementwise_runner
+        elements = list(runner(function, self._counted(X) if type(runner) is LoopedElementwiseEvaluation else X))
         if self.traced_by is not None:
+            for element in elements:
+                if "error" in element:
+                    raise element["error"]
             self.jacobians = np.array([element.pop("dF") for element in elements])
         for key in dict.fromkeys(key for element in elements for key in element):
             values = [element.get(key) for element in elements]
@@ -108,6 +124,10 @@ class _TracedElement:
     def __init__(self, function: Callable[[Any], dict[str, Any]], m: int, backend: str) -> None:
         self.function, self.m, self.backend = function, m, backend
 
-    def __call__(self, x: Array) -> dict[str, Array]:
-        F, dF = value_and_jacobian(lambda point: self.function(point).get("F"), x, self.m, self.backend)
+    def __call__(self, x: Array) -> dict[str, Any]:
+        try:
+            F, dF = value_and_jacobian(lambda point: self.function(point).get("F"), x, self.m, self.backend)
+        except Exception as error:
+            # Returned, so that every runner goes through the whole batch, and all count the same.
+            return {"error": error}
         return {"F": F, "dF": dF}

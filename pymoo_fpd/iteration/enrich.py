@@ -18,6 +18,8 @@ RATIONED_SCOUTS, RATIONED_JUMPS = (0, 4), (4, 40)
 #: After an escape the front is probably a local one again. For this many generations it is not worth
 #: filling, and escape gets the most effort.
 HUNT = 18
+#: A front is filled up to this many points over the square root of its typical -theta.
+WORTH_FILLING = 12
 #: A gap is wide from this share of the front's extent, with two objectives. So many fillers become scouts.
 WIDE, WIDE_SCOUTS = 0.07, 3
 #: Gap fillers in a generation as a share of ``pop_size``: half as many at rest, and few during a hunt.
@@ -38,6 +40,10 @@ def enrich(context: Context, state: State, hat: Front, scouts: Sequence[Point]) 
         size = options.pop_size or 100
         share = HUNT_FILL if hunt else FILL * (1 - effort / 2) if len(hat) >= size else FILL
         count = min(4 * len(hat), max(2, round(share * size)))
+        if not context.rationed:
+            # Points far from stationarity are soon overtaken, and each would cost a Jacobian until then.
+            useful = WORTH_FILLING / np.sqrt(np.median(-stack(state.front, "theta")) + 1e-300)
+            count = int(min(count, max(4, useful - len(hat))))
         fillers, widths = yield from fill_gaps(objective, context.box, hat, count, random)
         hat = hat.offered(fillers)
         # Across a wide gap the Pareto set may bend far away from the line, and descent can lead back to it.
@@ -49,7 +55,9 @@ def enrich(context: Context, state: State, hat: Front, scouts: Sequence[Point]) 
         round(least + effort * (most - least))
         for least, most in ((RATIONED_SCOUTS, RATIONED_JUMPS) if context.rationed else (SCOUTS, JUMPS))
     )
-    jumps = yield from jump(objective, context.box, hat, state.units, count, random)
+    # A learnt unit can be far shorter than the box, so every other generation jumps across the box itself.
+    spans = np.where(context.box.closed, context.box.width, state.units) if state.k % 2 else state.units
+    jumps = yield from jump(objective, context.box, hat, spans, count, random)
     hat = hat.offered(jumps)
     hunt = HUNT if has_escaped([*scouts, *jumps], state.front) else max(0, hunt - 1)
     scouts = [point for point in scouts if point.theta < AT_REST and point.failures < 3]

@@ -79,7 +79,7 @@ def _explore_adaptively(context: Context, points: list[Point], hat: Front) -> Ev
     outcome, hat = yield from _spread(context, [points[row] for row in rows], d[rows], hat, ROUNDS)
     for row, new, step in zip(rows, outcome.points, outcome.steps / context.options.alpha0, strict=True):
         length = reach[row] * (step / _GROWTH if new is None else _GROWTH if step == 1 else step)
-        points[row].reach = length = float(length) if 1e-9 < length < 1e9 else 1.0
+        points[row].reach = length = float(length) if 1e-15 < length < 1e9 else 1.0
         if new is not None:
             new.reach = length
     return hat

@@ -12,6 +12,7 @@ from pymoo_fpd.descent.front import Front, Point, normalised, stack
 from pymoo_fpd.descent.objective import Evaluating
 from pymoo_fpd.descent.state import State
 from pymoo_fpd.descent.thinning import ends_of
+from pymoo_fpd.descent.units import Evidence, refitted, restretched
 from pymoo_fpd.iteration.context import AT_REST, PATIENCE, Context
 
 #: New finite-difference Jacobians in a generation, for each objective.
@@ -30,10 +31,10 @@ def measure(context: Context, state: State) -> Evaluating[State]:
         if point.jac is None and not objective.starved:
             point.failures, point.theta = point.failures + PATIENCE // 2, -np.inf
     points = [point for point in points if point.jac is not None]
-    stiffness = np.zeros(len(context.units))
+    evidence = []
     for part in chunks(len(points), 16 * state.front.F.shape[1] * len(context.units)):
         if options.rescaled:
-            stiffness += _aim_rescaled(context, points[part])
+            evidence.append(_aim_rescaled(context, points[part]))
         else:
             _aim(context, points[part], *context.scaled(points[part]))
     aimed = [point for point in (*state.front, *state.party.scouts) if point.direction is not None]
@@ -42,8 +43,17 @@ def measure(context: Context, state: State) -> Evaluating[State]:
         units = np.maximum(context.units, state.units)
         for point, theta in zip(aimed, scaling.relative_thetas(aimed, state.front, state.corner, units), strict=True):
             point.theta = float(theta)
-    stretch = scaling.restretched(state.stretch, stiffness) if options.learn_scales else state.stretch
-    return replace(state, stretch=stretch, measured=not objective.starved)
+    state = replace(state, measured=not objective.starved)
+    return _with_learnt_scales(context, state, list(filter(None, evidence))) if options.learn_scales else state
+
+
+def _with_learnt_scales(context: Context, state: State, parts: list[Evidence]) -> State:
+    evidence = Evidence(*np.sum(parts, axis=0)) if parts else None
+    if evidence is None or not evidence.stiffness.any():
+        return state
+    sizes = np.abs(stack(state.front.points[:: 1 + len(state.front) // 8], "x")).max(axis=0)
+    units = refitted(state.units, state.stretch, evidence, context.box, sizes)
+    return replace(state, units=units, stretch=restretched(state.stretch, evidence))
 
 
 def _waiting(points: Front | Sequence[Point]) -> list[Point]:
@@ -70,13 +80,13 @@ def _aim(context: Context, points: Sequence[Point], G: Array, lo: Array, hi: Arr
     return weights
 
 
-def _aim_rescaled(context: Context, points: Sequence[Point]) -> Array:
-    """Aim with gradients divided by curvatures. Return the evidence (n,) on which variables are stiff."""
+def _aim_rescaled(context: Context, points: Sequence[Point]) -> Evidence | None:
+    """Aim with gradients divided by curvatures. Return what the points' last steps say about the units."""
     G, lo, hi = context.scaled(points)
     norms = row_norms(scaling.usable_part(G, lo, hi))
-    curvature, stiffness = norms, np.zeros(len(context.units))
+    curvature, evidence = norms, None
     if context.options.curvature:
-        curvature, stiffness = scaling.curvatures(points, G, norms, context.units)
+        curvature, evidence = scaling.curvatures(points, G, norms, context.units)
     for point, row in zip(points, curvature, strict=True):
         point.curvature = row
     QP = G / np.where(curvature > 0, curvature, 1.0)[:, :, None]
@@ -89,4 +99,4 @@ def _aim_rescaled(context: Context, points: Sequence[Point]) -> Array:
     borrowed = (weights * stuck).sum(axis=1)
     weights *= ~stuck
     weights[np.arange(len(points)), stuck.argmin(axis=1)] += borrowed
-    return stiffness
+    return evidence

@@ -28,6 +28,9 @@ class FrontAlgorithm(LoopwiseAlgorithm):
     """Holds a run's options and state. Each option can also be read and set as an attribute."""
 
     _option_names: ClassVar[tuple[str, ...]] = ()
+    n_iter: Any
+    _sets: State | None
+    _ledger: Ledger
 
     def __init__(self, **options: Any) -> None:
         refuse_unknown(options, self._option_names + PYMOO_OPTIONS, type(self).__name__)
@@ -44,6 +47,11 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         if name in self._option_names:
             self._options = replace(self._options, **{name: value})
             self._backend = Backend(self._options.qp_solver)
+            if name == "jacobian" and self._sets is not None:
+                for point in self._sets.all_points():
+                    point.start_afresh()
+                self._sets, self._ledger = replace(self._sets, measured=False), Ledger(n_jac=self._ledger.n_jac)
+                self._drop_generation()
         else:
             super().__setattr__(name, value)
 
@@ -57,6 +65,10 @@ class FrontAlgorithm(LoopwiseAlgorithm):
             setattr(self, name, kwargs.pop(name))
         self._options.sigma_at(0)
         check_start(problem, admit(problem, self._options), self._options)
+        if self.n_iter is not None:
+            if kwargs.get("termination") is None or kwargs["termination"] is self.termination:
+                raise ValueError("This algorithm has run, and so has its termination. Pass setup() a new termination.")
+            self.evaluator.n_eval = 0
         if kwargs.get("termination") is None:
             kwargs["termination"] = self.termination or StationaryFrontTermination()
         self._forget_run()
@@ -66,7 +78,7 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         return self
 
     def _forget_run(self) -> None:
-        self._sets: State | None = None
+        self._sets = None
         self._ledger, self._backend = Ledger(), Backend(self._options.qp_solver)
         #: ``n_eval`` at the last report and at the open ``ask``, the generations without an evaluation, the
         #: algorithm's own reason to stop, and whether ``tell`` has brought evaluations made elsewhere.

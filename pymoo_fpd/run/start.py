@@ -54,6 +54,8 @@ def given_points(sampling: Any, box: Box, m: int) -> list[Point]:
     for row, x in enumerate(inside):
         point = Point(x.copy(), np.full(m, np.nan))
         known = individuals[row] if individuals and not moved[row] else None
+        # Values that come with constraints are from another problem, such as the one inside a wrapper.
+        known = None if known is None or any(c is not None and np.size(c) for c in (known.G, known.H)) else known
         if known is not None and np.shape(known.F) == (m,) and np.isfinite(np.asarray(known.F, float)).all():
             point.f = np.array(known.F, dtype=float)
             point.extras = {key: value for key, value in known.data.items() if key not in ("n_gen", "n_iter")}
@@ -72,9 +74,13 @@ def check_start(problem: Problem, box: Box, options: Options) -> None:
                 f"The paper starts from n points, which is too many for n = {problem.n_var}. Pass sampling=..."
             )
     elif not isinstance(options.sampling, Sampling):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FPDWarning)
-            given_points(options.sampling, box, problem.n_obj)
+        _given_quietly(options.sampling, box, problem.n_obj)
+
+
+def _given_quietly(sampling: Any, box: Box, m: int) -> list[Point]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FPDWarning)
+        return given_points(sampling, box, m)
 
 
 def draw(algorithm: Any) -> list[dict[str, Any]]:
@@ -123,7 +129,7 @@ def _evaluate(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Ev
     unknown = [point for point in points if np.isnan(point.f[0])]
     box, n = oracle.box, len(oracle.box.lower)
     for part in chunks(len(unknown), oracle.channel.m * n):
-        found += _finite((yield from oracle.evaluate(stack(unknown[part], "x"), forced=True)))
+        found += _finite((yield from oracle.evaluate(stack(unknown[part], "x"), forced=not found)))
     low, high = box.finite_part()
     middle, X = (low + high) / 2, stack(points[:20], "x")
     # Towards the middle first, then at random in boxes of several sizes around it.
@@ -153,21 +159,33 @@ def _finite(trials: Trials) -> list[Point]:
     return [trials.point(row) for row in trials.usable]
 
 
-def check_known_values(oracle: Oracle, front: Front, sampling: Any) -> Evaluating[None]:
-    """Warn if a warm start's values are not this problem's, by evaluating one rounding error away from one."""
-    if not isinstance(sampling, Population) or not np.size(sampling[0].F):
-        return
-    box, X = oracle.box, stack(front, "x")
+def with_true_values(oracle: Oracle, state: State, options: Options) -> Evaluating[State]:
+    """Return the first state, made again if a warm start's values turn out not to be this problem's.
+
+    Three points are tested, each one rounding error away, since known values are not to be evaluated again.
+    """
+    box = oracle.box
+    if options.sampling is None or isinstance(options.sampling, Sampling):
+        return state
+    points = _given_quietly(options.sampling, box, oracle.channel.m)
+    if np.isnan(stack(points, "f")).all():
+        return state
+    X = stack(state.front, "x")
     inside = (box.lower < X) & (box.upper > X) & (X != 0)
-    row = int(inside.any(axis=1).argmax())
-    point, x = front.points[row], np.where(inside[row], np.nextafter(X[row], np.inf), X[row])
+    rows = np.flatnonzero(inside.any(axis=1))
+    rows = np.unique(rows[[0, len(rows) // 2, -1]]) if len(rows) else np.zeros(1, dtype=int)
+    # A failed evaluation proves nothing, so a point is doubted only after three tries.
     for _ in range(3):
-        f = (yield from oracle.evaluate(x[None])).F[0]
-        if oracle.exhausted or (np.abs(f - point.f) <= 1e-4 * np.maximum(oracle.magnitude, np.abs(f))).all():
-            return
+        F = (yield from oracle.evaluate(np.where(inside[rows], np.nextafter(X[rows], np.inf), X[rows]))).F
+        rows = rows[~(np.abs(F - state.front.F[rows]) <= 1e-4 * oracle.magnitude).all(axis=1)]
+        if oracle.exhausted or not len(rows):
+            return state
     warnings.warn(
-        f"A start point came with F = {point.f}, but the problem gives {f} there. If the population was "
-        "evaluated on another problem, the front will be wrong: pass its points, res.X, instead.",
+        "The start points came with values of F that this problem does not give, so they are evaluated again. "
+        "If they are from another problem, pass res.X instead of res.pop.",
         FPDWarning,
         stacklevel=2,
     )
+    oracle.magnitude = np.full_like(oracle.magnitude, np.inf)
+    drawn = [{"x": point.x, "f": np.full_like(point.f, np.nan)} for point in points]
+    return (yield from first_state(oracle, drawn, options))

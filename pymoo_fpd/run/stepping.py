@@ -21,7 +21,7 @@ from pymoo_fpd.evaluation.views import can_evaluate
 from pymoo_fpd.run import checkpoint
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.base import FrontAlgorithm
-from pymoo_fpd.termination import verdict
+from pymoo_fpd.run.verdict import verdict
 
 #: A run that has evaluated nothing for this many generations beyond its memory never will again.
 _IDLE_GENERATIONS = 100
@@ -31,7 +31,6 @@ class SteppedAlgorithm(FrontAlgorithm):
     """Drives ``_next``. As in pymoo's class, ``generator`` runs it and ``state`` is what it last yielded."""
 
     archive: Any
-    n_iter: Any
 
     def next(self) -> None:
         """Run one whole generation."""
@@ -164,8 +163,6 @@ class SteppedAlgorithm(FrontAlgorithm):
         res = super().result()
         res.algorithm = self
         res.success, res.message = verdict(self, self._run["halted"])
-        if self._ledger.refuted:
-            res.success, res.message = False, f"{res.message} Its Jacobians disagree with finite differences."
         return res
 
 

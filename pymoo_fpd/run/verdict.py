@@ -1,0 +1,78 @@
+"""``res.success`` and ``res.message``: why a run ended, and what its front can be trusted for."""
+
+from typing import Any
+
+from pymoo.termination.max_eval import MaximumFunctionCallTermination
+from pymoo.termination.max_gen import MaximumGenerationTermination
+from pymoo.termination.max_time import TimeBasedTermination
+
+from pymoo_fpd.evaluation.budget import parts_of, walk
+from pymoo_fpd.run.admission import admit
+from pymoo_fpd.termination import STATIONARY, StationaryFrontTermination
+
+_EVALUATIONS = "Stopped at the limit on evaluations"
+_LEFTOVER = "Stopped because the evaluations that are left do not cover another Jacobian"
+_SETTLED = "Converged: the front has stopped improving"
+_LIMITS = {
+    MaximumFunctionCallTermination: _EVALUATIONS,
+    MaximumGenerationTermination: "Stopped at the limit on generations",
+    TimeBasedTermination: "Stopped at the time limit",
+}
+
+
+def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
+    """Return the success and the message. ``halted`` is the algorithm's own reason to stop, if it had one."""
+    ours = [c for c in walk(algorithm.termination) if isinstance(c, StationaryFrontTermination)]
+    reason, converged = _reason(algorithm.termination, ours, halted)
+    if algorithm._sets is None or algorithm.opt is None:
+        return False, f"{reason}."
+    stationary, doubt = algorithm._is_stationary(ours[0].tol if ours else STATIONARY), _doubt(algorithm)
+    size, unmeasured = len(algorithm.opt), sum(point.direction is None for point in algorithm._sets.front)
+    notes = [doubt] if doubt else []
+    if reason == _SETTLED and (doubt or not stationary):
+        reason = "Stalled: the front has stopped improving"
+        notes = notes or ["Kinks, noise, failing evaluations or bounds far wider than the solutions can cause this."]
+    if algorithm.n_jac == 0 and reason in (_EVALUATIONS, _LEFTOVER):
+        notes.append(
+            "The budget was too small for a single Jacobian, which by finite differences takes "
+            f"{algorithm.problem.n_var} evaluations after some 30 for checks: raise n_eval, or supply dF."
+        )
+    if size == 1 and converged and not doubt:
+        notes.append("One point means that the objectives do not conflict, or that the front has collapsed.")
+    state = f"{'' if stationary else 'not shown to be '}stationary (Theta = {algorithm.Theta:.2g}"
+    state += f", with {unmeasured} not measured)" if unmeasured else ")"
+    message = " ".join([f"{reason}. It has {size} point{'s' * (size != 1)} and is {state}.", *notes])
+    return converged and stationary and not doubt, message
+
+
+def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: str | None) -> tuple[str, bool]:
+    """Return what ended the run, and whether that was a test of convergence rather than a limit."""
+    criteria = list(walk(termination))
+    met = [c for c in criteria if c.has_terminated() and not parts_of(c)]
+    if not termination.has_terminated():
+        return "The run has not ended", False
+    if halted == "budget":
+        return _LEFTOVER, False
+    if halted == "idle" or any(c.settled for c in ours):
+        return _SETTLED, True
+    if any(c.force_termination for c in criteria):
+        return "Stopped on request", False
+    if any(c.overgrown for c in ours):
+        return "Stopped at the limit on points", False
+    limit = next((text for c in met for kind, text in _LIMITS.items() if isinstance(c, kind)), None)
+    return (limit, False) if limit else (f"Stopped by {type((met or criteria)[0]).__name__}", True)
+
+
+def _doubt(algorithm: Any) -> str | None:
+    """Return why stationarity would mean nothing in this run, if there is a reason."""
+    ledger, front = algorithm._ledger, algorithm._sets.front
+    if ledger.refuted:
+        return "Its Jacobians disagree with finite differences."
+    flat = all(point.jac is not None and not point.jac.any() for point in front)
+    # One point without a gradient is a common minimum, if the ground around it slopes or nothing can move.
+    if flat and (len(front) > 1 or not ledger.sloping) and len(admit(algorithm.problem, algorithm._options).movable):
+        return (
+            "F is flat around every point, so gradients gave no guidance. If that is a penalty, pass a valid point "
+            "as sampling; if F has steps, use NSGA2."
+        )
+    return None
