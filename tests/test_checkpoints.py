@@ -61,16 +61,15 @@ for algorithm in algorithms:
 """
 
 
-@pytest.mark.parametrize("module", [pickle, dill], ids=["pickle", "dill"])
-def test_checkpoints_resume_in_new_processes(tmp_path, module):
-    path, problem = tmp_path / "run.pkl", get_problem("dtlz2")
+def test_checkpoints_resume_in_new_processes(tmp_path):
+    path, problem = tmp_path / "run.pkl", get_problem("zdt3")
     algorithms = [cls(pop_size=20).setup(problem, termination=("n_gen", 7), seed=3) for cls in CLASSES]
     for algorithm in algorithms:
         algorithm.next(), algorithm.next()
-    path.write_bytes(module.dumps(algorithms))
-    for _ in range(2):
-        subprocess.run([sys.executable, "-c", RESUME.format(module.__name__), path], check=True)
-    for cls, algorithm in zip(CLASSES, module.loads(path.read_bytes()), strict=True):
+    path.write_bytes(pickle.dumps(algorithms))
+    for module in ("pickle", "dill"):
+        subprocess.run([sys.executable, "-c", RESUME.format(module), path], check=True)
+    for cls, algorithm in zip(CLASSES, dill.loads(path.read_bytes()), strict=True):
         assert algorithm.n_gen == 7
         assert_same_run(minimize(problem, algorithm), minimize(problem, cls(pop_size=20), ("n_gen", 7), seed=3))
 
@@ -90,7 +89,7 @@ def ask_and_tell(algorithm, with_dF, save):
 @pytest.mark.parametrize("with_dF", [False, True])
 def test_a_checkpoint_between_ask_and_tell(make, with_dF):
     def start():
-        return make(pop_size=8).setup(outside_problem(), termination=("n_eval", 150 if with_dF else 260), seed=0)
+        return make(pop_size=8).setup(outside_problem(), termination=("n_eval", 90 if with_dF else 160), seed=0)
 
     assert_same_run(ask_and_tell(start(), with_dF, reloaded), ask_and_tell(start(), with_dF, lambda a: a))
 

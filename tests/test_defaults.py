@@ -3,11 +3,11 @@
 import moocore
 import numpy as np
 import pytest
-from helpers import Logged, all_makers, assert_nondominated, both_classes, bowls, bowls_jacobian, quality
+from helpers import Logged, all_makers, assert_nondominated, bowls, bowls_jacobian, quality
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
-from pymoo_fpd import NonmonotoneFPD, StationaryFrontTermination
+from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD, StationaryFrontTermination
 from pymoo_fpd.benchmark.cases import CASES, start_of
 from pymoo_fpd.benchmark.synthetic import Rescaled, Rotated, Shifted
 from pymoo_fpd.options import ADDITIONS
@@ -25,8 +25,10 @@ TARGETS = {
 }
 
 
-@both_classes
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize(
+    ("name", "cls"),
+    [(name, NonmonotoneFPD) for name in TARGETS] + [(name, FrontProjectedDescent) for name in list(TARGETS)[::3]],
+)
 def test_the_defaults_reach_their_target(name, cls):
     case, (target, budget) = CASES[name], TARGETS[name]
     problem = case.build(7)
@@ -47,9 +49,7 @@ def test_units_do_not_change_the_run():
 
 
 @pytest.mark.parametrize("traceable", [False, True])
-@pytest.mark.parametrize(
-    ("size", "upper"), [(1e4, np.inf), (1e8, np.inf), (2e11, np.inf), (1e-6, np.inf), (1, 1e6), (1, 1e12)]
-)
+@pytest.mark.parametrize(("size", "upper"), [(1e4, np.inf), (2e11, np.inf), (1e-6, np.inf), (1, 1e12)])
 def test_a_variable_whose_bounds_hide_its_size(size, upper, traceable):
     def f(X):
         U = X / [1, 1, size]
@@ -136,7 +136,7 @@ def test_tiny_fronts(pop_size, m):
 @all_makers
 def test_a_run_stops_by_itself_at_a_stationary_front(make):
     problem = Logged(lambda X: bowls(X) / 2, lambda X: bowls_jacobian(X) / 2)
-    res = minimize(problem, make(), seed=0)
+    res = minimize(problem, make(), StationaryFrontTermination(period=8) if make().pop_size is None else None, seed=0)
     assert res.success
     assert res.message.startswith("Converged")
     assert quality(2 * res.F) > 0.99

@@ -199,8 +199,7 @@ DEGENERATE = {
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_problems_end_by_themselves(cls, name, traceable):
     f, shape, holds = DEGENERATE[name]
-    termination = StationaryFrontTermination(period=10)
-    res = minimize(Logged(f, traceable=traceable, **shape), cls(pop_size=20), termination, seed=0)
+    res = minimize(Logged(f, traceable=traceable, **shape), cls(pop_size=20), seed=0)
     assert res.success == (name not in ("plateaus", "all constant"))
     assert res.message.startswith("Converged" if res.success else "Stalled")
     assert res.algorithm.n_gen < 200

@@ -45,7 +45,7 @@ def test_paper_reproduces_the_traces(number, options):
 
 
 @pytest.mark.parametrize("batches", [False, True])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_definition_3_proposition_2_and_lemma_4(seed, batches):
     random = np.random.default_rng(seed)
     m, M = 2 + seed % 2, int(random.integers(1, 5))

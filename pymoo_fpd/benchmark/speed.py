@@ -9,7 +9,6 @@ from multiprocessing.pool import ThreadPool
 from typing import Any
 
 import numpy as np
-import qpsolvers
 from pymoo.core.problem import ElementwiseProblem, Problem
 from pymoo.optimize import minimize
 from pymoo.parallelization import StarmapParallelization
@@ -36,6 +35,8 @@ def _seconds(action: Callable[[], Any], repeats: int = 1) -> float:
 
 def _piqp_one_by_one(J: Array, lo: Array, hi: Array) -> Callable[[], Any]:
     """Return a function that solves the primal QPs, which are built here, off the clock."""
+    import qpsolvers  # Slow to import, and every worker of the other commands loads this module.
+
     _, m, n = J.shape
     P, q = sparse.diags(np.append(np.ones(n), 0.0), format="csc"), np.append(np.zeros(n), 1.0)
     qps = [

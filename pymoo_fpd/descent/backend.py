@@ -1,10 +1,12 @@
-"""The calls to qpsolvers. Each QP is scaled on the way in, and each answer is checked on the way out."""
+"""The calls to qpsolvers. Each QP is scaled on the way in, and each answer is checked on the way out.
+
+qpsolvers is imported where it is used: it loads every installed backend, JAX included, which takes seconds.
+"""
 
 import warnings
 from typing import Any
 
 import numpy as np
-import qpsolvers
 from scipy import sparse
 
 from pymoo_fpd.common import Array, FPDWarning
@@ -18,7 +20,11 @@ _WRONG = 0.05
 
 def check_installed(name: object) -> None:
     """Raise unless ``name`` is None or an installed qpsolvers backend."""
-    if name is not None and name not in qpsolvers.available_solvers:
+    if name is None:
+        return
+    import qpsolvers
+
+    if name not in qpsolvers.available_solvers:
         raise ValueError(
             f"qp_solver={name!r} is not installed. Installed backends: "
             f"{', '.join(sorted(qpsolvers.available_solvers))}. Choose one, or leave qp_solver out."
@@ -101,6 +107,8 @@ class Backend:
 
     def _solve(self, **parts: Any) -> Any:
         """Return a finite ``qpsolvers.Solution`` of the right size, or None."""
+        import qpsolvers
+
         if self.name not in qpsolvers.sparse_solvers:
             parts = {key: part.toarray() if hasattr(part, "toarray") else part for key, part in parts.items()}
         try:
