@@ -83,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         "--seconds",
         type=seconds,
         metavar="S",
-        help="how long NSGA-II may try for the target; .paper() and a SciPy sweep get a third (default: 12)",
+        help="how long NSGA-II may try for the target; a SciPy sweep gets a third, .paper() a sixth (default: 12)",
     )
     sub.add_argument(
         "--jacobian",

@@ -32,7 +32,7 @@ _OURS: dict[str, Callable[..., Algorithm]] = {
 }
 SOLVERS = (*_OURS, "nsga2", "scipy")
 
-#: The share of the time limit that the published rules and a SciPy sweep get, and NSGA-II on hard problems.
+#: The share of the time limit that a SciPy sweep gets, and NSGA-II on hard problems. .paper() gets half that.
 _SHORT = 1 / 3
 
 
@@ -85,7 +85,7 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
         sampling = starts if published else given
         algorithm = build(solver, sampling=sampling, jacobian=settings["jacobian"])
         assert algorithm is not None
-        limits = [get_termination("n_eval", evals), *[get_termination("time", seconds * _SHORT)] * published]
+        limits = [get_termination("n_eval", evals), *[get_termination("time", seconds * _SHORT / 2)] * published]
         algorithm.setup(problem, termination=TerminationCollection(*limits), seed=seed)
         F, curve = _follow(algorithm, score, evals, lambda *state: False)
     return _summary(F, curve, pf, score(F), target)
