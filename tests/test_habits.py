@@ -82,6 +82,18 @@ def test_ask_and_tell_with_the_algorithms_evaluator(source):
     assert algorithm.evaluator.evaluate_values_of == ["F", "G", "H"]
 
 
+def test_ask_and_tell_on_a_problem_whose_code_is_a_stub():
+    def stub(X):
+        raise NotImplementedError
+
+    problem = Logged(stub, traceable=True)
+    algorithm = NonmonotoneFPD().setup(problem, termination=("n_gen", 3), seed=0)
+    while algorithm.has_next():
+        pop = algorithm.ask()
+        algorithm.tell(infills=algorithm.evaluator.eval(StaticProblem(problem, F=bowls(pop.get("X"))), pop))
+    assert algorithm.jacobian_source == "finite-difference"
+
+
 def test_a_wrong_tell_is_refused_and_can_be_repeated():
     algorithm = NonmonotoneFPD().setup(outside_problem(), termination=NoTermination(), seed=0)
     with pytest.raises(ValueError, match="no ask"):

@@ -88,8 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--jacobian",
         choices=("autograd", "auto", "finite-difference"),
-        default="autograd",
-        help="auto lets JOS1, MAN and UF use their dF; SciPy cannot use finite-difference (default: autograd)",
+        help="auto lets JOS1, MAN and UF use their dF (default: autograd on convex problems, auto on the others)",
     )
 
     sub = command(

@@ -62,10 +62,10 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
     # These are the very points that the defaults draw with this seed.
     starts = spread_points(box, np.random.default_rng(seed)) if given is None else given
     seconds, evals = settings["seconds"], settings["evals"]
+    # On convex problems the SciPy loop is a real rival, so there both sides get the same, dearer source.
+    jacobian = settings["jacobian"] or ("autograd" if case.kind == "convex" else "auto")
     if solver == "scipy":
-        loop = WeightedSums(
-            problem, box, starts, settings["jacobian"] == "autograd" or not hasattr(problem, "jacobian")
-        )
+        loop = WeightedSums(problem, box, starts, jacobian == "autograd" or not hasattr(problem, "jacobian"))
         F, elapsed = loop.fewest(score, target, seconds * _SHORT)
         curve = np.array([[elapsed, loop.n_eval, loop.n_eval - len(starts), score(F)]])
     elif solver == "nsga2":
@@ -83,7 +83,7 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
     else:
         published = "paper" in solver.partition(":")[0]
         sampling = starts if published else given
-        algorithm = build(solver, sampling=sampling, jacobian=settings["jacobian"])
+        algorithm = build(solver, sampling=sampling, jacobian=jacobian)
         assert algorithm is not None
         limits = [get_termination("n_eval", evals), *[get_termination("time", seconds * _SHORT / 2)] * published]
         algorithm.setup(problem, termination=TerminationCollection(*limits), seed=seed)

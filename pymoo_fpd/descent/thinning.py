@@ -25,9 +25,7 @@ def thinned(front: Front, size: int | None) -> Front:
     if size is None or len(front) <= size:
         return front
     N = normalised(front.F)
-    ages = stack(front, "age")
-    # A newcomer that has got in is as safe as the others, or its place would change hands again and again.
-    worth = 1 + SENIORITY * np.where(ages > 0, np.maximum(ages, ages.sum() / max(1, np.count_nonzero(ages))), 0)
+    worth = 1 + SENIORITY * stack(front, "age")
     if N.shape[1] == 2 and size > 1:
         return front.take(_thin_curve(N, worth, size))
     return front.take(_thin_surface(N, worth, size))

@@ -7,7 +7,7 @@ answers that it gets, so a checkpoint between ``ask`` and ``tell`` stores those,
 import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,7 +103,9 @@ class Channel:
             if not isinstance(first, Exception):
                 return first
             if allowance(self.host) >= 3 * len(X):
-                self.serve(Request(X, False))
+                # A problem made for ask and tell may have a stub for its code.
+                with suppress(NotImplementedError):
+                    self.serve(Request(X, False))
                 second = attempt()
                 if type(second) is not type(first):
                     raise (second if isinstance(second, Exception) and type(attempt()) is type(first) else first)
