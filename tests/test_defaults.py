@@ -11,6 +11,7 @@ from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD, StationaryFrontTerm
 from pymoo_fpd.benchmark.cases import CASES, start_of
 from pymoo_fpd.benchmark.synthetic import Rescaled, Rotated, Shifted
 from pymoo_fpd.options import ADDITIONS
+from pymoo_fpd.problems import UF8
 
 TARGETS = {
     **dict.fromkeys(["zdt1-30", "zdt1-1000", "zdt2-30", "zdt2-1000", "zdt3-30", "zdt3-1000"], (0.985, 2500)),
@@ -39,6 +40,13 @@ def test_the_defaults_reach_their_target(name, cls):
         algorithm.next()
     assert quality(algorithm.result().F, pf) >= target
     assert max(len(algorithm.pop), len(algorithm.opt), len(algorithm.reference_set)) <= 100
+
+
+@pytest.mark.filterwarnings("ignore:The QP backend")
+def test_a_surface_grows_into_its_empty_parts():
+    problem = UF8(30)
+    res = minimize(problem, NonmonotoneFPD(jacobian="autograd"), ("n_eval", 20000), seed=3)
+    assert quality(res.F, problem.pareto_front()) > 0.88
 
 
 def test_units_do_not_change_the_run():

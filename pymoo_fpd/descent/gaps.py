@@ -5,6 +5,7 @@ therefore near it, at the cost of one evaluation and no Jacobian.
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pymoo_fpd.common import Array
@@ -12,11 +13,18 @@ from pymoo_fpd.descent.box import Box
 from pymoo_fpd.descent.front import Front, Point, normalised, stack
 from pymoo_fpd.descent.objective import Evaluating, Objective
 
+#: On a surface, this many lines are followed outwards for each point between neighbours.
+OUTWARD_SHARE = 0.7
+#: Empty room is looked for this far ahead on each line, as a share of the front's extent.
+LOOK_AHEAD = 0.15
+#: Neighbours are sought for so many points of a surface, among at most twice as many.
+SAMPLE = 100
+
 
 def fill_gaps(
     objective: Objective, box: Box, front: Front, count: int, random: np.random.Generator
 ) -> Evaluating[tuple[list[Point], Array]]:
-    """Evaluate ``count`` points between neighbours, and a few beyond them. Return them and their gaps' widths."""
+    """Evaluate ``count`` points between neighbours, and some beyond them. Return them and their gaps' widths."""
     N = normalised(front.F)
     a, b = _neighbours(N, random)
     widths = np.linalg.norm(N[a] - N[b], axis=1)
@@ -27,9 +35,7 @@ def fill_gaps(
     marks = (np.arange(count) + random.random()) / count * edges[-1]
     gap = np.minimum(np.searchsorted(edges, marks), len(edges) - 1)
     t = 0.85 - 0.7 * (edges[gap] - marks) / np.maximum(widths[gap] ** 2, 1e-300)
-    # Lines are followed outwards too: past the two ends of a curve, or towards the rim of a surface.
-    outer = np.array([0, len(a) - 1]) if N.shape[1] == 2 else random.integers(len(a), size=count // 3 + 1)
-    backwards = np.array([True, False]) if N.shape[1] == 2 else N[a[outer]].min(axis=1) < N[b[outer]].min(axis=1)
+    outer, backwards = _outward(N, a, b, int(OUTWARD_SHARE * count) + 1, random)
     beyond = 2.0 ** random.uniform(-2, 2, len(outer))
     gap, t = np.append(gap, outer), np.append(t, np.where(backwards, -beyond, 1 + beyond))
     X = stack(front.points[a[gap]], "x")
@@ -44,8 +50,21 @@ def _neighbours(N: Array, random: np.random.Generator) -> tuple[Array, Array]:
     if N.shape[1] == 2:
         order = np.argsort(N[:, 0])
         return order[:-1], order[1:]
-    rows = random.permutation(len(N))[:200]
+    rows = random.permutation(len(N))[: 2 * SAMPLE]
     squares = cdist(N[rows], N[rows], "sqeuclidean")
-    some = squares[:30]
+    some = squares[:SAMPLE]
     a, b = np.nonzero(((some[:, None, :] + squares).min(axis=2) >= some) & (some > 0))
     return rows[a], rows[b]
+
+
+def _outward(N: Array, a: Array, b: Array, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Return the pairs whose line is followed outwards, and for each whether it goes on past ``a`` or ``b``.
+
+    A curve has two ends. On a surface, ``count`` lines are drawn, mostly those that lead into empty room.
+    """
+    if N.shape[1] == 2:
+        return np.array([0, len(a) - 1]), np.array([True, False])
+    heading = N[a] - N[b]
+    ahead = np.maximum(N[a] + LOOK_AHEAD * heading / np.linalg.norm(heading, axis=1, keepdims=True), 0.0)
+    room = KDTree(N).query(ahead)[0] ** 4 + 1e-300
+    return random.choice(len(a), size=count, p=room / room.sum()), np.ones(count, dtype=bool)
