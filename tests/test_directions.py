@@ -10,7 +10,7 @@ from helpers import both_classes
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
-from pymoo_fpd import FPDWarning, steepest_directions
+from pymoo_fpd import FPDWarning, NonmonotoneFPD, steepest_directions
 
 KINDS = ["general", "parallel", "opposed", "zero", "nearly stationary"]
 
@@ -149,3 +149,12 @@ def test_a_run_survives_a_faulty_backend(monkeypatch, cls):
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         steepest_directions(*arguments)
+
+
+def test_gradients_that_underflow_raise_no_false_alarm():
+    # DTLZ4 takes its variables to the power 100, so its gradients span 150 orders of magnitude and more.
+    start = np.random.default_rng(0).random((40, 10))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        minimize(get_problem("dtlz4", n_var=10), NonmonotoneFPD.paper(sampling=start), ("n_eval", 1000))
+    assert caught == []

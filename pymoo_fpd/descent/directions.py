@@ -96,6 +96,7 @@ def _weights(J: Array, lo: Array, hi: Array, backend: Backend, slack: float) -> 
     if len(rows):
         guess = None if backend.chosen else backend.guess_models
         w[rows], solved = ascend(w[rows], J[rows], lo[rows], hi[rows], guess, slack)
-        if not (slack or solved.all()):
+        # Beside a gradient whose square underflows, the gap cannot be measured, and theta is as good as zero.
+        if not (slack or (solved | (norms[rows].min(axis=1) < 1e-140)).all()):
             backend.report("left a duality gap open")
     return w
