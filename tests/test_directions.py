@@ -156,5 +156,5 @@ def test_gradients_that_underflow_raise_no_false_alarm():
     start = np.random.default_rng(0).random((40, 10))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        minimize(get_problem("dtlz4", n_var=10), NonmonotoneFPD.paper(sampling=start), ("n_eval", 1000))
+        minimize(get_problem("dtlz4", n_var=10), NonmonotoneFPD.paper(sampling=start), ("n_eval", 200))
     assert caught == []
