@@ -18,7 +18,7 @@ def points(problem, count=5):
 @pytest.mark.parametrize("n", [5, 6, 10, 31])
 @pytest.mark.parametrize("k", range(1, 11))
 def test_uf_agrees_with_pygmo(k, n):
-    pygmo = pytest.importorskip("pygmo")
+    pygmo = pytest.importorskip("pygmo", minversion="2.20")
     theirs, ours = pygmo.problem(pygmo.cec2009(k, False, n)), getattr(problems, f"UF{k}")(n_var=n)
     np.testing.assert_array_equal(ours.bounds(), theirs.get_bounds())
     X = points(ours, 20)
