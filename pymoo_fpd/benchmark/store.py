@@ -84,7 +84,7 @@ class Store:
 def _require_format(stored: dict[str, Any], path: Path) -> None:
     if stored.get("format") != FORMAT:
         raise UsageError(
-            f"{path} has format {stored.get('format')}, and this release reads {FORMAT}. Upgrade pymoo_fpd."
+            f"{path} has format {stored.get('format')!r}, and this release reads {FORMAT}. Upgrade pymoo_fpd."
         )
 
 
