@@ -85,10 +85,11 @@ def _weights(J: Array, lo: Array, hi: Array, backend: Backend, slack: float) -> 
     if m <= 2 and not backend.chosen:
         return np.ones((count, 1)) if m == 1 else pair_weights(J, lo, hi)
     norms = row_norms(J)
-    w = (norms.min(axis=1, keepdims=True) + 1e-300) / (norms + 1e-300)
+    shortest = norms.min(axis=1)
+    w = (shortest[:, None] + 1e-300) / (norms + 1e-300)
     w /= w.sum(axis=1, keepdims=True)
     # All the weight on a zero gradient gives d = 0, which is the solution.
-    rows = np.flatnonzero(norms.min(axis=1) > 0)
+    rows = np.flatnonzero(shortest > 0)
     if backend.chosen:
         for row in rows:
             answer = backend.primal_weights(J[row], lo[row], hi[row])
@@ -97,6 +98,7 @@ def _weights(J: Array, lo: Array, hi: Array, backend: Backend, slack: float) -> 
         guess = None if backend.chosen else backend.guess_models
         w[rows], solved = ascend(w[rows], J[rows], lo[rows], hi[rows], guess, slack)
         # Beside a gradient whose square underflows, the gap cannot be measured, and theta is as good as zero.
-        if not (slack or (solved | (norms[rows].min(axis=1) < 1e-140)).all()):
+        measurable = shortest[rows] >= 1e-140
+        if not (slack or solved[measurable].all()):
             backend.report("left a duality gap open")
     return w
