@@ -44,8 +44,8 @@ def reloaded(algorithm, module=pickle):
 @all_sources
 def test_a_checkpoint_after_every_generation_changes_nothing(make, source):
     termination = StationaryFrontTermination(n_max_gen=10)
-    whole = minimize(SOURCES[source](), make(pop_size=20), termination, seed=0)
-    algorithm = reloaded(make(pop_size=20).setup(SOURCES[source](), termination=termination, seed=0))
+    whole = minimize(SOURCES[source](), make(), termination, seed=0)
+    algorithm = reloaded(make().setup(SOURCES[source](), termination=termination, seed=0))
     while algorithm.has_next():
         algorithm.next()
         algorithm = reloaded(algorithm, dill if algorithm.n_gen == 4 else pickle)
