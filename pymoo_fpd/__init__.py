@@ -3,7 +3,7 @@
 from pymoo_fpd.algorithms import FrontProjectedDescent, NonmonotoneFPD
 from pymoo_fpd.callbacks import Recorder
 from pymoo_fpd.common import FPDWarning
-from pymoo_fpd.descent.directions import steepest_directions
+from pymoo_fpd.method.directions import steepest_directions
 from pymoo_fpd.termination import StationaryFrontTermination
 
 __all__ = [

@@ -1,29 +1,26 @@
-"""Front Projected Descent and its nonmonotone variant. Step numbers are those of the paper's Algorithm 1."""
+"""Front Projected Descent and its nonmonotone variant, as pymoo algorithms."""
 
-from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
+from pymoo.core.problem import Problem
+from pymoo.core.sampling import Sampling
 
-from pymoo_fpd.common import Array, chunks
-from pymoo_fpd.descent.front import Front, Point, crowding_distances, stack
-from pymoo_fpd.descent.objective import Evaluating
-from pymoo_fpd.descent.reference import least_hypervolume, reference_set
-from pymoo_fpd.descent.state import State
-from pymoo_fpd.descent.thinning import improved, thinned
+from pymoo_fpd import assembly
+from pymoo_fpd.evaluation.budget import allowance
 from pymoo_fpd.evaluation.oracle import Oracle
-from pymoo_fpd.iteration.context import Context
-from pymoo_fpd.iteration.enrich import enrich
-from pymoo_fpd.iteration.explore import explore
-from pymoo_fpd.iteration.measure import measure
-from pymoo_fpd.iteration.refine import refine
+from pymoo_fpd.method.iteration import Parts, begin, close_monotone, close_nonmonotone, iterate, measure
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.sets import Sets
 from pymoo_fpd.options import OPTION_NAMES, PAPER
 from pymoo_fpd.run import start
+from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.stepping import SteppedAlgorithm
+from pymoo_fpd.survey import Survey
 
 Self = TypeVar("Self", bound="FrontProjectedDescent")
 
-#: The iterations at which the Jacobian source is checked again, near the front that it has led to.
+#: The iterations at which the Jacobian source is checked again, near the front that it has led to. They thin out
+#: as the front comes to rest.
 _RECHECKS = (8, 32, 128, 512)
 
 
@@ -50,6 +47,7 @@ class FrontProjectedDescent(SteppedAlgorithm):
     """
 
     _option_names = tuple(name for name in OPTION_NAMES if name != "M")
+    _close = staticmethod(close_monotone)
 
     @classmethod
     def paper(cls: type[Self], **options: Any) -> Self:
@@ -59,74 +57,65 @@ class FrontProjectedDescent(SteppedAlgorithm):
         """
         return cls(**{**PAPER, **options})
 
+    def _check(self, problem: Problem) -> None:
+        box = admit(problem)
+        assembly.check(self._options, problem.n_obj)
+        start.check_start(self._options.sampling, assembly.choose_start(self._options), box, problem.n_obj)
+
     def _initialize(self) -> None:
         """Start the clock, and draw the start points."""
         super()._initialize()
-        self._run["start"] = start.draw(self)
+        options, box, random = self._options, admit(self.problem), self.random_state
+        points = options.sampling
+        if isinstance(points, Sampling):
+            points = start.sampled(points, self.problem, box, options.pop_size, random)
+        elif points is None:
+            points = box.nearest(assembly.choose_start(options).points(*box.finite_part(), random, allowance(self)))
+        self._status.start = start.given_points(points, box, self.problem.n_obj)
 
     def _next(self) -> Evaluating[None]:
         """Make one generation: X^0 in the first, and X^(k+1) with its stationarity measure in the others."""
-        oracle = self._oracle()
+        assembly.check(self._options, self.problem.n_obj)
+        oracle = self._oracle(assembly.choose_screen(self._options))
+        parts = assembly.choose_parts(self._options, oracle, self._backend, self._memory, self._sets)
         if self._sets is None:
-            self._sets = yield from start.first_state(oracle, self._run["start"], self._options)
-            del self._run["start"]
+            self._sets = begin(parts, (yield from start.evaluated(oracle, self._status.start or [])))
+            self._status.start = None
             return
         # After a fault, the iteration may be done already and only its measurement missing.
         if self._sets.k < self.n_iter - 1:
-            self._sets = yield from self._measured(oracle, self._sets)
-            self._sets = yield from self._iterate(self._context(oracle, self._sets), self._sets)
-        self._sets = yield from self._measured(oracle, self._sets)
+            self._sets = yield from self._measured(oracle, parts, self._sets)
+            self._sets = yield from iterate(parts, self._sets, self._close)
+        self._sets = yield from self._measured(oracle, parts, self._sets)
 
-    def _iterate(self, context: Context, state: State) -> Evaluating[State]:
-        """Steps 4 to 17."""
-        options, front = self._options, state.front
-        hat = state.reference  # Step 4.
-        queue, explorers = _schedule(context, state)
-        queue += state.party.scouts
-        scouts: list[Point] = []
-        for part in chunks(len(queue), front.F.shape[1] * len(state.units), at_most=1000 if options.batch else 1):
-            if context.objective.exhausted:
-                hat = hat.inserted(queue[part.start :])
-                break
-            kept = set(hat.undominated(queue[part]))  # Step 6.
-            block = [x for x in queue[part] if x in kept or x.life]
-            Z = yield from refine(context, block, hat)  # Steps 7 to 11.
-            hat = hat.inserted(Z)  # Step 12.
-            sources = [z for x, z in zip(block, Z, strict=True) if x in explorers]
-            hat = yield from explore(context, sources, hat)  # Steps 13 to 16.
-            scouts += [z for x, z in zip(block, Z, strict=True) if x in state.party.scouts]
-        hat, party = yield from enrich(context, state, hat, scouts)
+    def _measured(self, oracle: Oracle, parts: Parts, sets: Sets) -> Evaluating[Sets]:
+        """Return the sets with theta known on X^k, from a source of Jacobians that has passed its check."""
+        ledger = oracle.ledger
+        _calibrate(oracle, parts, sets)
+        if sets.k == 0 and ledger.source is None:
+            again = yield from start.disproved(oracle, sets.front, self._options.sampling)
+            if again:
+                self._sets = sets = begin(parts, (yield from start.evaluated(oracle, again)))
+                _calibrate(oracle, parts, sets)
+        if sets.measured:
+            return sets
+        if ledger.source is None or sets.k in _RECHECKS:
+            yield from oracle.choose_source(sets.front)
+        if ledger.replaced:
+            for part in parts.context.listeners:
+                part.on_new_source()
+            self._showcase.keep_only(())
+            ledger.replaced = False
+        return sets if ledger.source is None else (yield from measure(parts, sets))
 
-        corner = np.maximum(state.corner, hat.F.max(axis=0))
-        window = (*state.window, front)[-options.M :] if options.M else ()
-        hat = thinned(hat.filtered(), options.pop_size)
-        following, reference = self._next_sets(hat, window, state.reference, corner)  # Step 17.
-        best = improved(state.best, hat, options.pop_size) if options.keep_best else following
-        return state.followed_by(following, reference, window, corner, best, party, context.tally)
+    def _survey(self, sets: Sets) -> Survey:
+        return assembly.survey(self._options, self._memory, sets)
 
-    def _next_sets(self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array) -> tuple[Front, Front]:
-        """Return X^(k+1), and the set that the next iteration's X-hat starts from."""
-        return hat, hat
 
-    def _measured(self, oracle: Oracle, state: State) -> Evaluating[State]:
-        """Return the state with theta known on X^k, as Assumption 1 needs it."""
-        if state.k == 0 and oracle.ledger.source is None:
-            oracle.calibrate(state, self._options.learn_scales)
-            self._sets = state = yield from start.with_true_values(oracle, state, self._options)
-        oracle.calibrate(state, self._options.learn_scales)
-        if state.measured:
-            return state
-        if oracle.ledger.source is None or state.k in _RECHECKS:
-            yield from oracle.choose_source(state.front, state.all_points())
-        if oracle.ledger.source is None:
-            return state
-        return (yield from measure(self._context(oracle, state), state))
-
-    def _context(self, oracle: Oracle, state: State) -> Context:
-        options, units, tally = self._options, state.units * state.stretch, replace(state.tally)
-        return Context(
-            oracle, oracle.box, options, self._backend, oracle.random, units, options.sigma_at(state.k), tally
-        )
+def _calibrate(oracle: Oracle, parts: Parts, sets: Sets) -> None:
+    oracle.calibrate(sets.front)
+    for part in parts.context.listeners:
+        part.on_sets(sets)
 
 
 class NonmonotoneFPD(FrontProjectedDescent):
@@ -140,36 +129,7 @@ class NonmonotoneFPD(FrontProjectedDescent):
     """
 
     _option_names = OPTION_NAMES
+    _close = staticmethod(close_nonmonotone)
 
     def __init__(self, M: int = 4, **options: Any) -> None:
         super().__init__(M=M, **options)
-
-    def _next_sets(self, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array) -> tuple[Front, Front]:
-        """Procedure 3, and then Procedure 1 with the same worst set (Assumption 2).
-
-        Procedure 2 needs no code here: it is ``refine``'s rule, once X-hat starts from C^k and not from X^k.
-        """
-        size = self._options.pop_size
-        worst = least_hypervolume([*window, hat], None if self._options.batch else corner)
-        following = thinned(hat.merged(worst), size)
-        return following, thinned(reference_set(following, worst, previous), size)
-
-
-def _schedule(context: Context, state: State) -> tuple[list[Point], set[Point]]:
-    """Return X^k in the order of work, and the points that the crowding heuristic lets explore.
-
-    The least stationary point comes first (Assumption 1), and the others by falling crowding distance. The
-    front is in lexicographic order, which settles ties.
-    """
-    front = state.front
-    distance = crowding_distances(front.F)
-    finite = distance[np.isfinite(distance)]
-    threshold = (
-        np.quantile(finite, context.options.crowding_quantile) if len(finite) and not state.party.hunt else np.inf
-    )
-    explorers = set(front.points[distance >= threshold])
-    if context.rationed:
-        explorers = {point for point in explorers if point.jac is not None}
-    first = np.argmin(stack(front.points, "theta"))
-    others = np.argsort(-distance, kind="stable")
-    return front.points[np.append(first, others[others != first])].tolist(), explorers

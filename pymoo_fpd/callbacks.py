@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymoo.core.callback import Callback
 
-from pymoo_fpd.descent.reference import hypervolume
+from pymoo_fpd.common import reading
+from pymoo_fpd.geometry import hypervolume
 
-_READINGS = ("n_jac", "Theta", "evals_per_search", "mean_step")
+#: The default reference point lies this share of the first front's size beyond it, so that its ends count.
+_BEYOND = 0.1
 _COLUMNS = ("n_gen", "time", "n_eval", "n_jac", "front_size", "Theta", "hypervolume", "evals_per_search", "mean_step")
 
 
@@ -45,10 +47,15 @@ class Recorder(Callback):
         F = algorithm.opt.get("F")
         if self.ref_point is None:
             size = np.maximum(np.ptp(F, axis=0), np.abs(F.max(axis=0)))
-            self.ref_point = F.max(axis=0) + 0.1 * np.where(size > 0, size, 1.0)
+            self.ref_point = F.max(axis=0) + _BEYOND * np.where(size > 0, size, 1.0)
         if self.ref_point.shape != F.shape[1:]:
             raise ValueError(f"ref_point needs one number for each of the {F.shape[1]} objectives.")
-        row = {name: getattr(algorithm, name, np.nan) for name in _READINGS}
+        row = {
+            "n_jac": reading(lambda: algorithm.n_jac),
+            "Theta": reading(lambda: algorithm.Theta),
+            "evals_per_search": reading(lambda: algorithm.evals_per_search),
+            "mean_step": reading(lambda: algorithm.mean_step),
+        }
         row.update(n_gen=algorithm.n_gen, time=time.time() - algorithm.start_time, front_size=len(F))
         row.update(n_eval=algorithm.evaluator.n_eval, hypervolume=hypervolume(F, self.ref_point))
         self.rows.append({name: row[name] for name in _COLUMNS})

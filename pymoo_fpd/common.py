@@ -1,11 +1,20 @@
-"""The array types, the warning category and the memory bound that every layer shares."""
+"""The types, limits and small tools that every layer shares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+#: The relative rounding error of a float.
+EPS = float(np.finfo(float).eps)
+#: Stands in for zero in a divisor. It is near the least positive float.
+TINY = 1e-300
+
+#: The size of a front where nothing else sets one. It is NSGA-II's, in pymoo.
+USUAL_SIZE = 100
 
 #: Numbers in the largest work array of a batch (16 MB of floats).
 BATCH_NUMBERS = 2**21
@@ -19,3 +28,11 @@ def chunks(count: int, numbers_each: int, at_most: int = BATCH_NUMBERS) -> Itera
     """Split ``range(count)`` into slices within ``BATCH_NUMBERS`` and ``at_most`` items, but never empty."""
     size = max(1, min(at_most, BATCH_NUMBERS // max(1, numbers_each)))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def reading(read: Callable[[], float]) -> float:
+    """Return a number that is read from an algorithm, or NaN if that kind of algorithm lacks it."""
+    try:
+        return read()
+    except AttributeError:
+        return np.nan

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from pymoo.core.indicator import Indicator
 from pymoo.indicators.hv import HV
 
-from pymoo_fpd.common import Array
-from pymoo_fpd.descent.front import covered
+from pymoo_fpd.common import Array, reading
+from pymoo_fpd.geometry import REFERENCE
+from pymoo_fpd.method.front import covered
 
 __all__ = [
     "Purity",
@@ -20,6 +21,9 @@ __all__ = [
     "performance_profile",
     "performance_ratios",
 ]
+
+#: The paper adds this to every hypervolume gap, so that a ratio of gaps is always defined.
+_LEAST_GAP = 1e-7
 
 
 def _checked(fronts: Sequence[ArrayLike]) -> list[Array]:
@@ -58,7 +62,7 @@ class RelativeHypervolume(Indicator):
     def __init__(self, pf: ArrayLike) -> None:
         pf = _checked([pf])[0]
         super().__init__(zero_to_one=True, ideal=pf.min(axis=0), nadir=pf.max(axis=0))
-        self._volume = HV(ref_point=np.full(pf.shape[1], 1.1))
+        self._volume = HV(ref_point=np.full(pf.shape[1], REFERENCE))
         self._whole = self._volume.do(self.normalization.forward(pf))
 
     def _do(self, F: Array) -> float:
@@ -75,7 +79,7 @@ def hypervolume_gaps(fronts: Sequence[ArrayLike]) -> Array:
     union = np.vstack(arrays)
     volume = HV(ref_point=union.max(axis=0))
     whole = volume.do(union)
-    return np.array([max(whole - volume.do(F), 0.0) + 1e-7 if len(F) else np.inf for F in arrays])
+    return np.array([max(whole - volume.do(F), 0.0) + _LEAST_GAP if len(F) else np.inf for F in arrays])
 
 
 def line_search_means(source: Any) -> tuple[float, float]:
@@ -87,7 +91,7 @@ def line_search_means(source: Any) -> tuple[float, float]:
             search, in which a failed search has the step 0.
     """
     if not isinstance(source, Sequence | np.ndarray):
-        return float(getattr(source, "evals_per_search", np.nan)), float(getattr(source, "mean_step", np.nan))
+        return float(reading(lambda: source.evals_per_search)), float(reading(lambda: source.mean_step))
     log = np.array(source, dtype=float)
     if log.size and (log.ndim != 2 or log.shape[1] != 2):
         raise ValueError(f"A search log has one row (evaluations, step) for each search, not shape {log.shape}.")

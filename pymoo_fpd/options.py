@@ -8,27 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_fpd.common import Array
-from pymoo_fpd.descent.backend import check_installed
-from pymoo_fpd.descent.line_search import LEAST_STEP
+from pymoo_fpd.common import USUAL_SIZE, Array
+from pymoo_fpd.method.backend import check_installed
+from pymoo_fpd.method.line_search import LEAST_STEP
 
 JACOBIAN_SOURCES = ("auto", "problem", "autograd", "jax", "finite-difference")
-
-#: This project's additions to the paper. Each is an option that is True by default.
-ADDITIONS = (
-    "batch",
-    "scaling",
-    "curvature",
-    "learn_scales",
-    "adaptive_exploration",
-    "gap_filling",
-    "escape",
-    "spread_start",
-    "ration_jacobians",
-    "reject_penalties",
-    "keep_best",
-)
-PAPER: dict[str, Any] = {"pop_size": None, "crowding_quantile": 0.95, **dict.fromkeys(ADDITIONS, False)}
 
 #: What pymoo's ``Algorithm`` takes in its constructor. It ignores anything else in silence.
 PYMOO_OPTIONS = (
@@ -56,7 +40,7 @@ class Options:
     sigma: float | Callable[[int], float] = 1e-7
     crowding_quantile: float = 0.6
     sampling: Any = None
-    pop_size: int | None = 100
+    pop_size: int | None = USUAL_SIZE
     jacobian: str | Callable[[Array], Any] = "auto"
     qp_solver: str | None = None
     batch: bool = True
@@ -87,9 +71,9 @@ class Options:
                 f"X (B, n) to Jacobians (B, m, n), not {self.jacobian!r}."
             )
         check_installed(self.qp_solver)
-        for name in ADDITIONS:
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        for name, value in vars(self).items():
+            if name in ADDITIONS and not isinstance(value, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {value!r}.")
 
     def sigma_at(self, k: int) -> float:
         """Return sigma_k."""
@@ -97,13 +81,12 @@ class Options:
         require("sigma", value, "a number from 0, or a function of k that gives one", lambda v: 0 <= v < np.inf)
         return float(value)
 
-    @property
-    def rescaled(self) -> bool:
-        """Whether gradients are rescaled before the direction QP."""
-        return self.scaling or self.curvature
-
 
 OPTION_NAMES = tuple(field.name for field in fields(Options))
+#: This project's additions to the paper: the options that are True by default.
+ADDITIONS = tuple(field.name for field in fields(Options) if field.default is True)
+#: What ``paper()`` changes. The quantile is that of the author's program.
+PAPER: dict[str, Any] = {"pop_size": None, "crowding_quantile": 0.95, **dict.fromkeys(ADDITIONS, False)}
 
 
 def require(name: str, value: Any, wanted: str, holds: Callable[[Any], bool], *, whole: bool = False) -> None:

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymoo_fpd.algorithms import FrontProjectedDescent
 from pymoo_fpd.metrics import performance_profile, performance_ratios
 
 __all__ = ["plot_profile", "plot_sets"]
@@ -36,7 +37,7 @@ def plot_sets(algorithm: Any, *, ax: Any = None) -> Any:
             must have two or three objectives.
         ax: The axes to draw on, 3-D ones for three objectives.
     """
-    if getattr(algorithm, "reference_set", None) is None:
+    if not isinstance(algorithm, FrontProjectedDescent) or algorithm.reference_set is None:
         raise ValueError(
             "plot_sets needs a front descent algorithm that has run: res.algorithm, or res.history[k] for X^k."
         )

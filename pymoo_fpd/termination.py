@@ -1,4 +1,4 @@
-"""The default termination, and the sentence that says why a run ended."""
+"""The default termination."""
 
 from typing import Any
 
@@ -7,15 +7,17 @@ from pymoo.core.termination import Termination
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
 
-from pymoo_fpd.common import Array
-from pymoo_fpd.descent.reference import comparable_volumes
-from pymoo_fpd.descent.thinning import thinned
+from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.geometry import comparable_volumes
 from pymoo_fpd.options import require
+from pymoo_fpd.survey import Surveyed
 
 #: The default tolerance on Theta.
 STATIONARY = 1e-4
-#: A front that is not stationary gets this many periods to improve.
+#: A front that is not stationary gets this many periods to improve, since descent may still be gathering pace.
 _STALL_PERIODS = 2
+#: The default limit on evaluations: this many, as in pymoo, and the second for each variable, for differences.
+_EVALUATIONS, _EVALUATIONS_PER_VARIABLE = 100_000, 1000
 
 
 class StationaryFrontTermination(Termination):
@@ -59,24 +61,23 @@ class StationaryFrontTermination(Termination):
         self.settled = self.overgrown = False
 
     def _update(self, algorithm: Any) -> float:
-        if not hasattr(algorithm, "_is_stationary"):
+        if not isinstance(algorithm, Surveyed):
             raise TypeError("StationaryFrontTermination works with FrontProjectedDescent and NonmonotoneFPD only.")
         if self.criteria[1].n_max_evals is None:
-            self.criteria[1].n_max_evals = 100_000 + 1000 * algorithm.problem.n_var
-        best, front = algorithm._sets.best, algorithm._sets.front
-        # A front without a limit gains a little from every new point, so it is judged by its best hundred.
-        F = thinned(best, algorithm.pop_size or 100).F
+            self.criteria[1].n_max_evals = _EVALUATIONS + _EVALUATIONS_PER_VARIABLE * algorithm.problem.n_var
+        survey = algorithm.survey()
+        F = survey.F
         if self.anchor is None or _advance(self.anchor, F) > self.ftol:
             self.anchor, self.waited, self.unrest = F, 0, np.inf
         else:
             self.waited += 1
         # While theta is still falling, or Jacobians are still being caught up on, nothing has stalled.
-        unrest = sum(max(-p.theta, self.tol * (p.direction is None)) for p in front if not p.failures)
+        unrest = sum(np.maximum(-survey.thetas, self.tol * ~survey.measured)[~survey.failed].tolist())
         if unrest < 0.5 * self.unrest:
             self.unrest, self.waited = unrest, min(self.waited, self.period)
-        patience = self.period * (1 if algorithm._is_stationary(self.tol) else _STALL_PERIODS)
+        patience = self.period * (1 if survey.is_stationary(self.tol) else _STALL_PERIODS)
         self.settled = self.waited >= patience
-        self.overgrown = algorithm.pop_size is None and len(best) >= self.n_max_points
+        self.overgrown = algorithm.pop_size is None and len(algorithm.opt) >= self.n_max_points
         return max(
             min(1.0, self.waited / patience + self.overgrown), *(limit.update(algorithm) for limit in self.criteria)
         )
@@ -85,4 +86,4 @@ class StationaryFrontTermination(Termination):
 def _advance(old: Array, new: Array) -> float:
     """Return the relative gain in hypervolume from the old front to the new."""
     before, after = comparable_volumes([old, new])
-    return after / max(before, 1e-300) - 1
+    return after / max(before, TINY) - 1

@@ -1,11 +1,15 @@
 """Problems and checks that several test files share."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pymoo.core.problem import ElementwiseProblem, Problem
 from pymoo.indicators.hv import HV
 
 from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD
+
+DATA = Path(__file__).parent / "data"
 
 CLASSES = [FrontProjectedDescent, NonmonotoneFPD]
 both_classes = pytest.mark.parametrize("cls", CLASSES)

@@ -38,9 +38,11 @@ def _dtlz(number: int, n: int, kind: str) -> Case:
     return Case(lambda seed: get_problem(f"dtlz{number}", n_var=n), kind, true_front)
 
 
-def _paper(name: str, n: int, kind: str, start: float | None = None) -> Case:
-    return Case(lambda seed: getattr(problems, name)(n), kind, start=start)
+def _paper(problem: Callable[[int], Problem], n: int, kind: str, start: float | None = None) -> Case:
+    return Case(lambda seed: problem(n), kind, start=start)
 
+
+_UF = {1: problems.UF1, 2: problems.UF2, 4: problems.UF4, 5: problems.UF5, 6: problems.UF6, 7: problems.UF7}
 
 CASES: dict[str, Case] = {
     **{f"zdt1-{n}": _zdt(1, n, "convex") for n in (30, 1000)},
@@ -49,9 +51,9 @@ CASES: dict[str, Case] = {
         for k, sizes in ((2, (30, 1000)), (3, (30, 1000)), (6, (10, 1000)))
         for n in sizes
     },
-    **{f"jos1-{n}": _paper("JOS1", n, "convex") for n in (50, 1000, 5000)},
-    **{f"man-{n}": _paper("MAN", n, "convex") for n in (50, 500)},
-    **{f"man-{n}-one-start": _paper("MAN", n, "convex", -10.0) for n in (50, 500)},
+    **{f"jos1-{n}": _paper(problems.JOS1, n, "convex") for n in (50, 1000, 5000)},
+    **{f"man-{n}": _paper(problems.MAN, n, "convex") for n in (50, 500)},
+    **{f"man-{n}-one-start": _paper(problems.MAN, n, "convex", -10.0) for n in (50, 500)},
     **{f"convex-{n}": Case(partial(Shifted, n, 0.5), "convex") for n in (100, 1000)},
     **{f"concave-{n}": Case(partial(Shifted, n, 2.0), "concave") for n in (100, 1000)},
     **{f"rotated-100-1e{k}": Case(partial(Rotated, 100, 10.0**k), "convex") for k in (2, 4)},
@@ -62,7 +64,7 @@ CASES: dict[str, Case] = {
     **{f"dtlz2-{n}": _dtlz(2, n, "concave") for n in (10, 200)},
     **{f"sphere-{n}": Case(partial(ShiftedSphere, n), "concave") for n in (10, 200)},
     "dtlz4-10": _dtlz(4, 10, "hard"),
-    **{f"uf{k}-30": _paper(f"UF{k}", 30, "hard") for k in (1, 2, 7)},
+    **{f"uf{k}-30": _paper(_UF[k], 30, "hard") for k in (1, 2, 7)},
     "uf8-30": Case(lambda seed: problems.UF8(30), "hard", lambda problem: sphere_front()),
     "crashing-30": Case(partial(Crashing, 30), "hard"),
     "zdt4-10": _zdt(4, 10, "multimodal"),
@@ -70,7 +72,7 @@ CASES: dict[str, Case] = {
     "dtlz1-7": _dtlz(1, 7, "multimodal"),
     "dtlz3-10": _dtlz(3, 10, "multimodal"),
     "ripples-sphere-10": Case(partial(ShiftedSphere, 10, ripples=True), "multimodal"),
-    **{f"uf{k}-30": _paper(f"UF{k}", 30, "multimodal") for k in (4, 5, 6)},
+    **{f"uf{k}-30": _paper(_UF[k], 30, "multimodal") for k in (4, 5, 6)},
 }
 
 

@@ -15,14 +15,14 @@ from pymoo.termination import get_termination
 from pymoo.termination.collection import TerminationCollection
 
 from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD
+from pymoo_fpd.additions.spread_start import SpreadStart
 from pymoo_fpd.benchmark.cases import CASES, start_of, target_for
 from pymoo_fpd.benchmark.scalarisation import WeightedSums
 from pymoo_fpd.benchmark.store import Run, UsageError
-from pymoo_fpd.common import Array
+from pymoo_fpd.common import Array, reading
 from pymoo_fpd.metrics import RelativeHypervolume
-from pymoo_fpd.options import Options
+from pymoo_fpd.problems.base import AnalyticProblem
 from pymoo_fpd.run.admission import admit
-from pymoo_fpd.run.start import spread_points
 
 _OURS: dict[str, Callable[..., Algorithm]] = {
     "nonmonotone": NonmonotoneFPD,
@@ -56,16 +56,16 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
     _warm_up()
     case, solver, seed = CASES[job["case"]], job["solver"], job["seed"]
     problem = case.build(seed)
-    pf, box = case.true_front(problem), admit(problem, Options())
+    pf, box = case.true_front(problem), admit(problem)
     score, target = RelativeHypervolume(pf).do, target_for(problem.n_obj)
     given = start_of(case, problem)
     # These are the very points that the defaults draw with this seed.
-    starts = spread_points(box, np.random.default_rng(seed)) if given is None else given
+    starts = SpreadStart().points(*box.finite_part(), np.random.default_rng(seed), np.inf) if given is None else given
     seconds, evals = settings["seconds"], settings["evals"]
     # On convex problems the SciPy loop is a real rival, so there both sides get the same, dearer source.
     jacobian = settings["jacobian"] or ("autograd" if case.kind == "convex" else "auto")
     if solver == "scipy":
-        loop = WeightedSums(problem, box, starts, jacobian == "autograd" or not hasattr(problem, "jacobian"))
+        loop = WeightedSums(problem, box, starts, jacobian == "autograd" or not isinstance(problem, AnalyticProblem))
         F, elapsed = loop.fewest(score, target, seconds * _SHORT)
         curve = np.array([[elapsed, loop.n_eval, loop.n_eval - len(starts), score(F)]])
     elif solver == "nsga2":
@@ -105,7 +105,7 @@ def _follow(
         F, n_eval = algorithm.opt.get("F"), algorithm.evaluator.n_eval
         F = F[np.isfinite(F).all(axis=1)]
         kept = F if n_eval <= evals else kept
-        rows.append((elapsed, n_eval, getattr(algorithm, "n_jac", 0), score(F)))
+        rows.append((elapsed, n_eval, np.nan_to_num(reading(lambda: algorithm.n_jac)), score(F)))
     return kept, np.array(rows)
 
 

@@ -14,6 +14,7 @@ from pymoo.problems import get_problem
 from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD, problems
 from pymoo_fpd.benchmark.store import Run, UsageError
 from pymoo_fpd.metrics import line_search_means
+from pymoo_fpd.problems.base import AnalyticProblem
 
 PROBLEMS = (*(f"UF{k}" for k in range(1, 11)), "JOS1", "MAN", "ZDT1", "ZDT3")
 SIZES = (5, 6, 8, 10, 12, 15, 17, 20, 25, 30, 35, 40, 45, 50, 100, 200, 300, 500, 1000, 5000)
@@ -59,7 +60,7 @@ def instance(name: str, n: int) -> tuple[Problem, Population]:
 
 def _jacobian_of(problem: Problem) -> Any:
     # As a function, and not through dF, so that a rejected trial costs no Jacobian.
-    return getattr(problem, "jacobian", "autograd")
+    return problem.jacobian if isinstance(problem, AnalyticProblem) else "autograd"
 
 
 def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:

@@ -10,8 +10,8 @@ from pymoo.util.ref_dirs import get_reference_directions
 from scipy.optimize import Bounds, minimize
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.descent.box import Box
 from pymoo_fpd.evaluation.tracing import value_and_jacobian
+from pymoo_fpd.region.box import Box
 
 #: The divisions of the weight simplex to try, for two objectives and for three: 100 weights at most.
 _DIVISIONS = {2: (4, 6, 8, 11, 14, 19, 24, 29, 39, 49, 69, 99), 3: (6, 9, 12)}
@@ -25,7 +25,7 @@ class WeightedSums:
         # Equal widths, but of the problem's own size: a first step across the whole box can overflow.
         self.units = box.units(starts) / np.exp(np.log(box.units(starts)).mean())
         # A hair inside the box, where gradients such as ZDT1's are finite.
-        self.bounds = Bounds(box.inset(box.lower, 1e-8) / self.units, box.inset(box.upper, 1e-8) / self.units)
+        self.bounds = Bounds(*(box.inset(np.full(box.n_var, far), 1e-8) / self.units for far in (-np.inf, np.inf)))
         self.n_eval, self._ceiling = 0, np.inf
 
     def _value_and_gradient(self, u: Array, weights: Array) -> tuple[float, Array]:

@@ -11,6 +11,7 @@ from pymoo.termination.max_time import TimeBasedTermination
 
 def parts_of(termination: Termination) -> Sequence[Termination]:
     """Return the criteria that a combined termination is made of."""
+    # pymoo's own classes use both names, and users' classes follow them.
     parts = getattr(termination, "criteria", None) or getattr(termination, "terminations", None)
     return [part for part in parts if isinstance(part, Termination)] if isinstance(parts, list | tuple) else ()
 

@@ -16,10 +16,13 @@ from pymoo.core.algorithm import Algorithm
 from pymoo.core.population import Population
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.descent.objective import Evaluating, Trials
 from pymoo_fpd.evaluation import views
 from pymoo_fpd.evaluation.budget import allowance
-from pymoo_fpd.evaluation.individuals import plain, read, unevaluated
+from pymoo_fpd.evaluation.individuals import Batch, plain, read, unevaluated
+from pymoo_fpd.method.objective import Evaluating
+
+#: The further calls that it can take to tell a failed trace from a failed objective.
+_RETRIES = 3
 
 
 class Request(NamedTuple):
@@ -66,17 +69,17 @@ class Channel:
             return count
         return int(left // unit)
 
-    def values(self, X: Array, *, with_dF: bool = False, forced: bool = False) -> Evaluating[Trials]:
+    def values(self, X: Array, *, with_dF: bool = False, forced: bool = False) -> Evaluating[Batch]:
         """Have X evaluated, as far as the budget reaches unless ``forced``."""
         count = len(X) if forced else self.afford(len(X))
         F, jacobians, extras = np.empty((0, self.m)), [], []
         if count:
             question = self._about("values", X[:count])
             told: Any = None if self._replays(question) else (yield Request(X[:count], with_dF))
-            F, jacobians, extras = self.recorded(question, lambda: tuple(read(told, X[:count], self.m)[1:]))
+            F, jacobians, extras = self.recorded(question, lambda: tuple(read(told, X[:count], self.m)))
         self.exhausted |= count < len(X)
         padding = [None] * (len(X) - count)
-        return Trials(X, padded(F.copy(), len(X)), jacobians + padding, extras + padding)
+        return Batch(padded(F.copy(), len(X)), jacobians + padding, extras + padding)
 
     def serve(self, request: Request) -> Population:
         """Answer a request with the algorithm's own evaluator."""
@@ -94,7 +97,7 @@ class Channel:
             try:
                 with _unboxing(self.host.problem):
                     pop = self._evaluated(view, Request(X, False))
-                return np.array([individual._F for individual in pop]), view.jacobians
+                return np.array([individual.F for individual in pop]), view.jacobians
             except Exception as error:
                 return error
 
@@ -102,7 +105,7 @@ class Channel:
             first = attempt()
             if not isinstance(first, Exception):
                 return first
-            if allowance(self.host) >= 3 * len(X):
+            if allowance(self.host) >= _RETRIES * len(X):
                 # A problem made for ask and tell may have a stub for its code.
                 with suppress(NotImplementedError):
                     self.serve(Request(X, False))

@@ -3,12 +3,21 @@
 import numpy as np
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.dual import row_norms, slopes_along
-from pymoo_fpd.descent.objective import Evaluating
 from pymoo_fpd.evaluation.channel import Channel
+from pymoo_fpd.method.dual import row_norms, slopes_along
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.region.box import Box
 
+#: A difference confirms a slope within this share, which float32 objectives can still meet.
 _TOLERANCE = 2e-3
+#: The steps to try, likeliest first, as shares of the variables' sizes.
+_STEPS = (1e-5, 1e-4, 1e-6, 1e-3, 1e-2)
+#: Two differences agree if they are this much closer to each other than to the claimed slope.
+_AGREEMENT = 0.05
+#: A claimed slope of this share of F would have shown at some step, even in a rounded F.
+_VISIBLE = 1e-3
+#: Below this share of F, changes are lost in its last digits, and differences say nothing.
+_SATURATED = 1e-9
 
 
 def wrong_objectives(channel: Channel, box: Box, X: Array, V: Array, J: Array) -> Evaluating[list[int]]:
@@ -22,21 +31,20 @@ def wrong_objectives(channel: Channel, box: Box, X: Array, V: Array, J: Array) -
     doubted = np.isfinite(claimed)
     seen: list[Array] = []
     levels: list[Array] = []
-    for step in (1e-5, 1e-4, 1e-6, 1e-3, 1e-2):
-        F = (yield from channel.values(box.clip(np.concatenate([X + step * V, X - step * V])))).F
+    for step in _STEPS:
+        F = (yield from channel.values(box.nearest(np.concatenate([X + step * V, X - step * V])))).F
         slope = (F[: len(X)] - F[len(X) :]) / (2 * step)
         seen.append(slope)
         levels.append(np.abs(F[: len(X)]))
         # No change at all confirms a zero gradient only at the longest step: F may be rounded.
-        telling = (slope != 0) | (step == 1e-2)
+        telling = (slope != 0) | (step == max(_STEPS))
         doubted &= ~(telling & (np.abs(slope - claimed) <= _TOLERANCE * np.maximum(size, np.abs(claimed))))
         if not doubted.any() or channel.exhausted:
             return []
     refuted, level = np.zeros_like(doubted), np.fmin.reduce(levels)
     for i, first in enumerate(seen):
         for second in seen[:i]:
-            refuted |= (np.abs(first - second) < 0.05 * np.abs(first - claimed)) & (first != 0)
-    refuted |= (np.array(seen) == 0).all(axis=0) & (size > 1e-3 * level)
-    # Where F has saturated, its changes are below its last digits, and differences say nothing.
-    refuted &= np.fmax(size, np.fmin.reduce(np.abs(seen[-2:]))) > 1e-9 * level
+            refuted |= (np.abs(first - second) < _AGREEMENT * np.abs(first - claimed)) & (first != 0)
+    refuted |= (np.array(seen) == 0).all(axis=0) & (size > _VISIBLE * level)
+    refuted &= np.fmax(size, np.fmin.reduce(np.abs(seen[-2:]))) > _SATURATED * level
     return np.flatnonzero((doubted & refuted).any(axis=0)).tolist()

@@ -2,16 +2,39 @@
 
 import numpy as np
 
-from pymoo_fpd.common import Array, chunks
-from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.objective import Evaluating
+from pymoo_fpd.common import EPS, TINY, Array, chunks
 from pymoo_fpd.evaluation.channel import Channel
-from pymoo_fpd.evaluation.penalties import ceiling
+from pymoo_fpd.evaluation.screen import ceiling
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.region.box import Box
 
 #: The most points in one batch of differences. A time limit is overshot by at most one batch.
 BATCH_ROWS = 512
 
-_EPS = float(np.finfo(float).eps)
+#: A variable counts as at least this share of its range in size, for values near zero.
+_LEAST_SIZE = 1e-3
+#: A probe is moved this share of its size at random, and twice as far off the bounds, to miss kinks.
+_SCATTER = 0.02
+#: Noise is read from this many points on a line, and from no fewer than the second: a parabola takes three.
+_LINE_POINTS, _LEAST_POINTS = 8, 5
+#: Their spacing is uneven by this share of the line, so that rounding cannot keep step with it.
+_UNEVEN = 0.1
+#: The line's half-lengths, as shares of the variables' sizes: for doubles, for float32 and for printed digits.
+_LINE_LENGTHS = (2e-6, 1e-4, 5e-3)
+#: A value this many times the line's median is a penalty.
+_OUTLIER = 100
+#: With fewer distinct values, the line shows only that F is rounded, to at most the second share.
+_DISTINCT, _COARSEST_ROUNDING = 4, 1e-4
+#: More noise than this would ask for steps so long that they measure curvature.
+_MOST_NOISE = 1e-3
+#: The noisier F is, the more of its range a variable counts as: this many times the root of the noise.
+_NOISY_SIZE = 1e3
+#: A step spans at least this many floats.
+_LEAST_FLOATS = 4
+#: Sounding tries this many steps, each so many times longer, until F responds by the inverse of that share.
+_SOUNDINGS, _DEEPER = 5, 1e3
+#: The steps that a quotient is tried with: the other side first, and then shorter ones.
+_RETRIES = (1.0, -1.0, 0.5, -0.5, 0.25, -0.25)
 
 
 def interior_probes(box: Box, X: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -19,10 +42,12 @@ def interior_probes(box: Box, X: Array, random: np.random.Generator) -> tuple[Ar
 
     A step of up to 0.01 along the direction, either way, stays in the box.
     """
-    sizes = box.sizes(X, 1e-3)
-    inside = np.clip(X, box.lower + 0.04 * sizes, box.upper - 0.04 * sizes)
+    sizes = box.sizes(X, _LEAST_SIZE)
+    inside = box.within(X, 2 * _SCATTER * sizes)
     signs = random.choice([-1.0, 1.0], X.shape)
-    return inside + sizes * random.uniform(-0.02, 0.02, X.shape), sizes * signs * random.uniform(0.5, 1, X.shape)
+    return inside + sizes * random.uniform(-_SCATTER, _SCATTER, X.shape), sizes * signs * random.uniform(
+        0.5, 1, X.shape
+    )
 
 
 def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Generator) -> Evaluating[float]:
@@ -31,28 +56,28 @@ def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Ge
     It is what a parabola leaves of the values along a very short line. The line grows until F changes on it.
     """
     centre, direction = interior_probes(box, x[None], random)
-    t = np.linspace(-1, 1, 8) + random.uniform(-0.1, 0.1, 8)
-    noise, waiting = _EPS, np.ones(channel.m, dtype=bool)
-    for length in (2e-6, 1e-4, 5e-3):
-        F = (yield from channel.values(box.clip(centre + length * t[:, None] * direction))).F
+    t = np.linspace(-1, 1, _LINE_POINTS) + random.uniform(-_UNEVEN, _UNEVEN, _LINE_POINTS)
+    noise, waiting = EPS, np.ones(channel.m, dtype=bool)
+    for length in _LINE_LENGTHS:
+        F = (yield from channel.values(box.nearest(centre + length * t[:, None] * direction))).F
         good = ~np.isnan(F[:, 0])
         if good.any():
             typical = np.sort(np.abs(F[good]), axis=0)[(good.sum() - 1) // 2]
-            good &= (np.abs(F) <= 100 * typical + 1e-300).all(axis=1)
-        if good.sum() < 5:
+            good &= (np.abs(F) <= _OUTLIER * typical + TINY).all(axis=1)
+        if good.sum() < _LEAST_POINTS:
             continue
         for j in np.flatnonzero(waiting):
             values = F[good, j]
-            if len(np.unique(values)) >= 4:
+            if len(np.unique(values)) >= _DISTINCT:
                 change = values - values[0]
                 residual = change - np.polyval(np.polyfit(t[good], change, 2), t[good])
                 size = max(np.abs(values).max(), np.ptp(values) / length)
                 noise, waiting[j] = max(noise, 2 * float(residual.std() / size)), False
             elif np.ptp(values) > 0:
-                noise = max(noise, min(1e-4, float(np.ptp(values) / np.abs(values).max())))
+                noise = max(noise, min(_COARSEST_ROUNDING, float(np.ptp(values) / np.abs(values).max())))
         if not waiting.any():
             break
-    return min(noise, 1e-3)
+    return min(noise, _MOST_NOISE)
 
 
 def difference_jacobians(
@@ -63,17 +88,19 @@ def difference_jacobians(
     With ``sounding``, an unbounded variable that F hardly responds to gets longer steps: it may be of size 1e9.
     """
     root = np.sqrt(noise)
-    H = np.maximum(root * box.sizes(X, float(np.clip(1e3 * root, 1e-3, 1.0))), 4 * np.spacing(np.abs(X)))
+    sizes = box.sizes(X, float(np.clip(_NOISY_SIZE * root, _LEAST_SIZE, 1.0)))
+    H = np.maximum(root * sizes, _LEAST_FLOATS * np.spacing(np.abs(X)))
     scale = np.maximum(np.abs(F), magnitude)
     J = np.zeros((*F.shape, X.shape[1]))
     rows, columns = np.repeat(np.arange(len(X)), len(box.movable)), np.tile(box.movable, len(X))
     steps = H[rows, columns]
-    for attempt in range(5 if sounding else 1):
+    for attempt in range(_SOUNDINGS if sounding else 1):
         quotients = yield from _quotients(channel, box, X, F, scale, rows, columns, steps)
         found = np.isfinite(quotients).all(axis=1) | (attempt == 0)
         J[rows[found], :, columns[found]] = quotients[found]
-        faint = ~box.closed[columns] & (np.abs(quotients) * steps[:, None] <= 1e-3 * root * scale[rows]).all(axis=1)
-        rows, columns, steps = rows[faint], columns[faint], 1e3 * steps[faint]
+        faint = (np.abs(quotients) * steps[:, None] <= root / _DEEPER * scale[rows]).all(axis=1)
+        faint &= ~box.closed[columns]
+        rows, columns, steps = rows[faint], columns[faint], _DEEPER * steps[faint]
         if not len(rows):
             break
     return J
@@ -87,13 +114,14 @@ def _quotients(
     One from a failed evaluation, or across a jump as large as F itself (``scale``), is taken again on the other
     side or with a shorter step. The smallest of the tries is kept.
     """
-    x, lower, upper = X[rows, columns], box.lower[columns], box.upper[columns]
-    above, below = upper - x, x - lower
+    x = X[rows, columns]
+    lo, above = box.steps(x, columns)
+    below = -lo
     steps = np.where((above >= steps) | (above >= below), np.minimum(steps, above), -np.minimum(steps, below))
     result, todo = np.full((len(rows), channel.m), np.nan), np.arange(len(rows))
-    for factor in (1.0, -1.0, 0.5, -0.5, 0.25, -0.25):
+    for factor in _RETRIES:
         end = x + factor * steps
-        end = np.clip(np.where((end < lower) | (end > upper), 2 * x - end, end), lower, upper)[todo]
+        end = box.nearest(np.where(box.nearest(end, columns) != end, 2 * x - end, end), columns)[todo]
         values = yield from _shifted_values(channel, X, rows[todo], columns[todo], end)
         size = scale[rows[todo]]
         values[(values >= ceiling(size)).any(axis=1)] = np.nan

@@ -1,7 +1,8 @@
 """Conversions between arrays and pymoo's populations."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from autograd.tracer import getval
@@ -9,10 +10,18 @@ from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.descent.front import Front
-from pymoo_fpd.descent.objective import Trials
+from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.memory import Memory, Notes, notes
 
 _BLANK = vars(Individual())
+
+
+class Batch(NamedTuple):
+    """What came back for some points: F (B, m), and for each its dF and its other outputs, or None."""
+
+    F: Array
+    jacobians: list[Array | None]
+    extras: list[dict[str, Any] | None]
 
 
 def _individuals(X: Sequence[Array] | Array, config: dict[str, Any]) -> list[Individual]:
@@ -34,18 +43,37 @@ def unevaluated(X: Array) -> Population:
     return _population(_individuals(X.copy(), Individual.default_config()))
 
 
-def population_of(front: Front, generation: int, *, with_dF: bool = False) -> Population:
-    """Return the front as a population. A point keeps one Individual, so populations share what they can."""
-    new = [point for point in front if point.individual is None]
-    for point, individual in zip(new, _individuals([p.x for p in new], Individual.default_config()), strict=True):
-        individual.F, individual.CV = point.f, np.zeros(1)
-        point.extras = {"n_gen": generation, "n_iter": generation, **(point.extras or {})}
-        individual.data = dict(point.extras)
-        individual.evaluated = {"F", "G", "H"}
-        if with_dF and point.jac is not None:
-            individual.dF = point.jac
-        point.individual = individual
-    return _population([point.individual for point in front])
+@dataclass
+class Debuts:
+    """The generation in which each point was first shown."""
+
+    generation: Notes[int] = notes()
+
+
+class Showcase:
+    """Shows fronts as populations. A point keeps one Individual, so populations share what they can."""
+
+    def __init__(self, memory: Memory) -> None:
+        self._debuts = memory.state("showcase", Debuts).generation
+        self._shown: dict[Point, Individual] = {}
+
+    def population(self, front: Front, generation: int, jacobians: Mapping[Point, Array]) -> Population:
+        """Return the front, with dF from ``jacobians``. The individuals hold copies, which a user may change."""
+        new = [point for point in front if point not in self._shown]
+        individuals = _individuals([point.x.copy() for point in new], Individual.default_config())
+        for point, individual in zip(new, individuals, strict=True):
+            debut = self._debuts.setdefault(point, generation)
+            individual.F, individual.CV = point.f.copy(), np.zeros(1)
+            individual.data = {"n_gen": debut, "n_iter": debut, **(point.extras or {})}
+            individual.evaluated = {"F", "G", "H"}
+            if point in jacobians:
+                individual.dF = jacobians[point]
+            self._shown[point] = individual
+        return _population([self._shown[point] for point in front])
+
+    def keep_only(self, points: Iterable[Point]) -> None:
+        """Let go of the individuals of all other points."""
+        self._shown = {point: self._shown[point] for point in points if point in self._shown}
 
 
 def plain(value: Any) -> Any:
@@ -55,9 +83,9 @@ def plain(value: Any) -> Any:
     return getval(value)
 
 
-def read(individuals: Sequence[Individual], X: Array, m: int) -> Trials:
+def read(individuals: Sequence[Individual], X: Array, m: int) -> Batch:
     """Return what evaluated individuals hold. F is NaN in every row that is not wholly finite."""
-    values = [np.full(m, np.nan) if individual._F is None else individual._F for individual in individuals]
+    values = [np.full(m, np.nan) if individual.F is None else individual.F for individual in individuals]
     try:
         F = plain(np.array(values)).astype(float).reshape(len(X), m)
     except (TypeError, ValueError):
@@ -69,7 +97,7 @@ def read(individuals: Sequence[Individual], X: Array, m: int) -> Trials:
     shape = (m, X.shape[1])
     # pymoo's constraint wrappers change F, keep the old one as __F__, and pass the old dF on.
     jacobians = [
-        np.asarray(i._dF, dtype=float) if getattr(i._dF, "shape", None) == shape and "__F__" not in i.data else None
+        np.asarray(i.dF, dtype=float) if np.shape(i.dF) == shape and "__F__" not in i.data else None
         for i in individuals
     ]
-    return Trials(X, F, jacobians, [individual.data or None for individual in individuals])
+    return Batch(F, jacobians, [individual.data or None for individual in individuals])

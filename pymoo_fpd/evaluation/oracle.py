@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 
 from pymoo_fpd.common import Array, FPDWarning, chunks
-from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.front import Front, Point, stack
-from pymoo_fpd.descent.objective import Evaluating, Trials
-from pymoo_fpd.descent.state import State
 from pymoo_fpd.evaluation.channel import Channel, padded
 from pymoo_fpd.evaluation.check import wrong_objectives
 from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, interior_probes, measure_precision
-from pymoo_fpd.evaluation.penalties import ceiling
+from pymoo_fpd.evaluation.screen import Screen, ceiling
+from pymoo_fpd.method.front import Front, Point, positions, values
+from pymoo_fpd.method.memory import Memory, Notes, notes
+from pymoo_fpd.method.objective import Evaluating, Trials
+from pymoo_fpd.region.box import Box
 
 DIFFERENCES = "finite-difference"
 _AUTO = ("problem", "autograd", DIFFERENCES)
-_SOUNDING_GENERATIONS = 15
+#: A source is checked at this many points: the front's ends and its middle.
+_PROBES = 3
+#: Where a Jacobian is not finite, it is taken this share of the width inside the bounds, and then the second
+#: share away from the point, off a singularity inside the box.
+_INSIDE, _ASIDE = 1e-10, 1e-7
+#: A value that is off by this many times its size when it is taken again is a penalty, and so is its gradient.
+_CHANGED = 1e3
 
 
 @dataclass
@@ -39,11 +45,23 @@ class Ledger:
     singular: bool = False
     #: Whether the last check saw any gradient that was not zero.
     sloping: bool = False
+    #: The Jacobians (m, n) that are known, and whether the parts have yet to hear that older ones were void.
+    jacobians: Notes[Array] = notes()
+    replaced: bool = False
+
+    @classmethod
+    def of(cls, memory: Memory) -> "Ledger":
+        """Return the run's ledger."""
+        return memory.state("ledger", cls)
+
+    def start_afresh(self) -> None:
+        """Forget all but the count, so that a source is chosen again."""
+        vars(self).update(vars(Ledger(n_jac=self.n_jac, replaced=True)))
 
 
 @dataclass
 class Oracle:
-    """A ``descent.objective.Objective`` for one generation."""
+    """A ``method.objective.Objective`` for one generation."""
 
     channel: Channel
     box: Box
@@ -53,9 +71,9 @@ class Oracle:
     wanted: str | Callable[[Array], Any]
     #: Whether the problem's code may be called directly, which tracing needs.
     may_trace: Callable[[], bool]
-    #: The size of each objective on the front (m,), and whether values far above it are rejected.
+    #: The size of each objective on the front (m,), and what tells failures from values by it.
     magnitude: Array
-    reject_penalties: bool
+    screen: Screen
     #: Whether the sizes of unbounded variables are still being found.
     sounding: bool = False
 
@@ -71,37 +89,52 @@ class Oracle:
     def jacobian_cost(self) -> int:
         return max(1, len(self.box.movable)) if self.ledger.source == DIFFERENCES else 1
 
-    def calibrate(self, state: State, learning: bool) -> None:
-        """Take the sizes of the objectives from the front, and if they are ``learning``, the variables' too."""
-        self.magnitude = np.abs(state.front.F).max(axis=0)
-        if learning:
-            self.box.adopt(state.units, stack(state.front.points[[0, -1]], "x"))
-            self.sounding = state.k < _SOUNDING_GENERATIONS
+    @property
+    def jacobians(self) -> Notes[Array]:
+        return self.ledger.jacobians
+
+    def calibrate(self, front: Front) -> None:
+        """Take the sizes of the objectives from the front."""
+        self.magnitude = np.abs(front.F).max(axis=0)
 
     def evaluate(self, X: Array, *, forced: bool = False) -> Evaluating[Trials]:
         # dF comes with F, since asking for it later would be a second evaluation.
         ledger = self.ledger
         with_dF = ledger.source == "problem" or (ledger.source is None and self.wanted in ("auto", "problem"))
-        trials = yield from self.channel.values(X, with_dF=with_dF, forced=forced)
-        if with_dF and ledger.source is None and not np.isnan(trials.F).all():
-            with_dF = any(J is not None and np.isfinite(J).any() for J in trials.jacobians)
+        batch = yield from self.channel.values(X, with_dF=with_dF, forced=forced)
+        if with_dF and ledger.source is None and not np.isnan(batch.F).all():
+            with_dF = any(J is not None and np.isfinite(J).any() for J in batch.jacobians)
             # pymoo fills a dF that was never set with inf. NaN is a dF that is singular here.
-            ledger.lacks_dF = all(J is None or np.isposinf(J).all() for J in trials.jacobians)
+            ledger.lacks_dF = all(J is None or np.isposinf(J).all() for J in batch.jacobians)
         if with_dF:
-            ledger.n_jac += sum(J is not None for J in trials.jacobians)
-        if self.reject_penalties:
-            trials.F[(ceiling(self.magnitude) <= trials.F).any(axis=1)] = np.nan
-        return trials if with_dF else trials._replace(jacobians=[None] * len(X))
+            ledger.n_jac += sum(J is not None for J in batch.jacobians)
+        batch.F[self.screen.rejects(batch.F, self.magnitude)] = np.nan
 
-    def choose_source(self, front: Front, points: Sequence[Point]) -> Evaluating[None]:
+        def point(row: int) -> Point:
+            # Copies, so that the point does not keep the batch's arrays alive.
+            jacobian = batch.jacobians[row] if with_dF else None
+            return self.adopt(Point(X[row].copy(), batch.F[row].copy(), batch.extras[row]), jacobian)
+
+        return Trials(batch.F, point)
+
+    def adopt(self, point: Point, jacobian: Array | None) -> Point:
+        """Return the point, after taking note of the Jacobian that came with it."""
+        if jacobian is not None:
+            self.jacobians[point] = jacobian
+        return point
+
+    def forget(self, points: Sequence[Point]) -> None:
+        self.jacobians.drop(points)
+
+    def choose_source(self, front: Front) -> Evaluating[None]:
         """Take the first source that passes its check near the front, from the one in use onwards.
 
-        If the points have Jacobians from another source, those are dropped.
+        Jacobians from another source are dropped.
         """
         ledger = self.ledger
         sources = _AUTO if self.wanted == "auto" else ("function" if callable(self.wanted) else self.wanted,)
-        probed = front.points[np.linspace(0, len(front) - 1, 3).astype(int)]
-        X, V = interior_probes(self.box, stack(probed, "x"), self.random)
+        probed = front.points[np.linspace(0, len(front) - 1, _PROBES).astype(int)]
+        X, V = interior_probes(self.box, positions(probed), self.random)
         for source in sources[sources.index(ledger.source or sources[0]) :]:
             if source == DIFFERENCES:
                 yield from self._learn_noise(X[1])
@@ -109,8 +142,8 @@ class Oracle:
                 continue
             if not self.exhausted:
                 if source != (ledger.source or "problem"):
-                    for point in points:
-                        point.start_afresh()
+                    self.jacobians.clear()
+                    ledger.replaced = True
                 ledger.source = source
             return
 
@@ -166,9 +199,9 @@ class Oracle:
         if source == "problem":
             if self.ledger.lacks_dF:
                 return 'it does not set out["dF"]'
-            trials = yield from channel.values(X, with_dF=True)
-            F = trials.F
-            J = np.array([np.full((channel.m, n), np.nan) if dF is None else dF for dF in trials.jacobians])
+            batch = yield from channel.values(X, with_dF=True)
+            F = batch.F
+            J = np.array([np.full((channel.m, n), np.nan) if dF is None else dF for dF in batch.jacobians])
         elif callable(self.wanted):
             J = channel.called(self.wanted, X) if channel.afford(1) else J
         elif not channel.recorded("may trace", self.may_trace):
@@ -182,16 +215,15 @@ class Oracle:
         return padded(F, count), padded(J, count)
 
     def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
-        singular = [p for p in points if p.jac is not None and not np.isfinite(p.jac.sum())]
-        missing = [p for p in points if p.jac is None]
-        for point in singular:
-            point.jac = None
-        # At the point itself, then just inside its bounds, then off a singularity inside the box.
-        for shift in (0.0, 1e-10, 1e-7):
+        known = self.jacobians
+        singular = [p for p in points if p in known and not np.isfinite(known[p].sum())]
+        missing = [p for p in points if p not in known]
+        known.drop(singular)
+        for shift in (0.0, _INSIDE, _ASIDE):
             if self.ledger.source != DIFFERENCES and (shift or not self.ledger.singular):
-                for part in chunks(len(missing), self.channel.m * len(self.box.lower)):
+                for part in chunks(len(missing), self.channel.m * self.box.n_var):
                     yield from self._differentiate_exactly(missing[part], shift)
-            missing, singular = [p for p in missing if p.jac is None] + singular, []
+            missing, singular = [p for p in missing if p not in known] + singular, []
         if missing:
             yield from self._differentiate_numerically(missing)
 
@@ -199,10 +231,10 @@ class Oracle:
         source, box = self.ledger.source, self.box
         if source is None or source == DIFFERENCES or self.exhausted:
             return
-        X, known = stack(points, "x"), stack(points, "f")
+        X, known = positions(points), values(points)
         X = box.inset(X, shift) if shift else X
-        if shift > 1e-9:
-            X = box.clip(X + 0.5 * shift * box.sizes(X, 1.0) * self.random.uniform(-1, 1, X.shape))
+        if shift == _ASIDE:
+            X = box.nearest(X + 0.5 * shift * box.sizes(X, 1.0) * self.random.uniform(-1, 1, X.shape))
         answer = yield from self._exact(source, X)
         if isinstance(answer, str):
             self._give_up(source, answer)
@@ -212,31 +244,31 @@ class Oracle:
         J[:, :, box.width == 0] = 0.0
         good = np.isfinite(J).all(axis=(1, 2))
         if not good.all() and source != "problem":
-            on_bound = ((box.lower == X) | (box.upper == X)).any(axis=1)
+            on_bound = box.on_boundary(X).any(axis=1)
             self.ledger.singular |= bool(
                 (on_bound & ~good & (np.isfinite(F).all(axis=1) | (source == "function"))).any()
             )
         if source != "function":
             # An evaluation that failed this time has the gradient of its penalty.
             scale = np.maximum(np.abs(known), self.magnitude)
-            good &= (np.abs(F - known) <= 1e3 * np.where(scale > 0, scale, 1.0)).all(axis=1)
+            good &= (np.abs(F - known) <= _CHANGED * np.where(scale > 0, scale, 1.0)).all(axis=1)
         for row in np.flatnonzero(good).tolist():
-            points[row].jac = J[row].copy()
+            self.jacobians[points[row]] = J[row].copy()
             self.ledger.n_jac += 1
 
     def _differentiate_numerically(self, points: Sequence[Point]) -> Evaluating[None]:
         channel, cost = self.channel, max(1, len(self.box.movable))
         yield from self._learn_noise(points[0].x)
-        for part in chunks(len(points), channel.m * len(self.box.lower), at_most=BATCH_ROWS // cost):
+        for part in chunks(len(points), channel.m * self.box.n_var, at_most=BATCH_ROWS // cost):
             # Half a Jacobian is worth nothing, so none is begun that the budget cannot finish.
             group = points[part][: channel.afford(len(points[part]), cost)]
             if group and self.ledger.noise is not None:
-                X, F = stack(group, "x"), stack(group, "f")
+                X, F = positions(group), values(group)
                 J = yield from difference_jacobians(
                     channel, self.box, X, F, self.magnitude, self.ledger.noise, self.sounding
                 )
                 for row in np.flatnonzero(np.isfinite(J).all(axis=(1, 2))).tolist():
-                    group[row].jac = J[row].copy()
+                    self.jacobians[group[row]] = J[row].copy()
                     self.ledger.n_jac += 1
             if len(group) < len(points[part]):
                 channel.starved = True

@@ -15,14 +15,15 @@ from autograd.util import toposort
 
 from pymoo_fpd.common import Array
 
-_TWINS = {"numpy": anp, "numpy.linalg": anp.linalg, "numpy.fft": anp.fft}
+#: autograd's functions, by the NumPy module and the name of their originals.
+_TWINS = {"numpy": vars(anp), "numpy.linalg": vars(anp.linalg), "numpy.fft": vars(anp.fft)}
 _lock = threading.Lock()
 _outer_backends: list[str] = []
 
 
 def _dispatch(self: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
     """Send a NumPy function that meets a traced array to autograd's version, where there is one."""
-    twin = getattr(_TWINS.get(function.__module__), function.__name__, None)
+    twin = _TWINS.get(function.__module__, {}).get(function.__name__)
     # An autograd primitive sees traced values only among its positional arguments, not inside lists.
     if twin is not None and (not hasattr(twin, "fun") or any(map(isbox, args))):
         try:
@@ -48,7 +49,7 @@ def _tracing(backend: str) -> Iterator[None]:
     finally:
         with _lock:
             pymoo.gradient.activate(_outer_backends.pop())
-            if not _outer_backends and getattr(ArrayBox, "__array_function__", None) is _dispatch:
+            if not _outer_backends and vars(ArrayBox).get("__array_function__") is _dispatch:
                 del ArrayBox.__array_function__
 
 

@@ -13,22 +13,25 @@ from pymoo_fpd.common import Array
 from pymoo_fpd.evaluation.tracing import value_and_jacobian
 
 
-def _inherits(problem: Problem, *methods: str) -> bool:
-    return all(getattr(type(problem), name) is getattr(Problem, name) for name in methods)
+def _is_unwrapped(problem: Problem) -> bool:
+    """Whether the problem is evaluated by pymoo's own ``evaluate`` and ``do``."""
+    return type(problem).evaluate is Problem.evaluate and type(problem).do is Problem.do
 
 
 def _is_plainly_elementwise(problem: Problem) -> bool:
-    return problem.elementwise and _inherits(problem, "evaluate", "do", "_evaluate_elementwise")
+    usual_loop = type(problem)._evaluate_elementwise is Problem._evaluate_elementwise  # noqa: SLF001
+    return problem.elementwise and usual_loop and _is_unwrapped(problem)
 
 
 def can_evaluate(problem: Problem) -> bool:
     """Whether the problem has code of its own, as one that is made for ask and tell does not."""
-    return "_evaluate" in vars(problem) or not _inherits(problem, "evaluate", "do", "_evaluate")
+    overridden = type(problem)._evaluate is not Problem._evaluate  # noqa: SLF001
+    return overridden or "_evaluate" in vars(problem) or not _is_unwrapped(problem)
 
 
 def outputs_needed(problem: Problem, usual: list[str], with_dF: bool) -> list[str]:
     """Return the outputs to ask a problem for. G and H are empty, and only wrappers miss them."""
-    outputs = [name for name in usual if name not in ("G", "H")] if _inherits(problem, "evaluate", "do") else usual
+    outputs = [name for name in usual if name not in ("G", "H")] if _is_unwrapped(problem) else usual
     return [*outputs, "dF"] if with_dF and "dF" not in outputs else outputs
 
 

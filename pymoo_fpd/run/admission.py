@@ -2,16 +2,13 @@
 
 import numpy as np
 from pymoo.core.problem import Problem
+from pymoo.core.variable import Real
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.descent.box import Box
-from pymoo_fpd.options import Options
-
-#: The published rules search 2**m - 2 subsets at a point, and measure exact hypervolumes.
-PAPER_MAX_OBJECTIVES = 6
+from pymoo_fpd.region.box import Box
 
 
-def admit(problem: Problem, options: Options) -> Box:
+def admit(problem: Problem) -> Box:
     """Return the problem's box, or raise an error that says what to do instead."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a pymoo Problem, not {problem!r}. Wrap functions in FunctionalProblem.")
@@ -27,17 +24,8 @@ def admit(problem: Problem, options: Options) -> Box:
             "or use NSGA2."
         )
     _require_continuous(problem)
-    if problem.n_obj > PAPER_MAX_OBJECTIVES and not options.batch:
-        raise ValueError(
-            f".paper() and batch=False take at most {PAPER_MAX_OBJECTIVES} objectives, because their cost "
-            f"doubles with each one, and the problem has {problem.n_obj}. Use the plain constructor."
-        )
-    if options.jacobian == "jax":
-        try:
-            import jax  # noqa: F401
-        except ImportError:
-            raise ValueError("jacobian='jax' needs JAX: run `pip install jax`, or use jacobian='auto'.") from None
-    lower, upper = _bound(problem, "xl", -np.inf), _bound(problem, "xu", np.inf)
+    n = problem.n_var
+    lower, upper = _bound("xl", problem.xl, n, -np.inf), _bound("xu", problem.xu, n, np.inf)
     empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if len(empty):
         i = empty[0]
@@ -49,7 +37,7 @@ def admit(problem: Problem, options: Options) -> Box:
 
 
 def _require_continuous(problem: Problem) -> None:
-    if getattr(problem, "vars", None) is not None:
+    if _declares_variables(problem):
         raise TypeError(
             "Front descent needs continuous variables in one array, and the problem declares them through "
             "`vars`. If all are Real, give n_var, xl and xu instead; otherwise use pymoo's MixedVariableGA."
@@ -58,7 +46,7 @@ def _require_continuous(problem: Problem) -> None:
         continuous = problem.vtype is None or np.issubdtype(problem.vtype, np.floating)
     except TypeError:
         continuous = False
-    if not continuous and getattr(problem.vtype, "vtype", None) is not float:
+    if not continuous and not _is_real(problem.vtype):
         raise TypeError(
             f"Front descent needs continuous variables, and the problem has vtype={problem.vtype!r}. Use "
             "NSGA2, or set vtype=float if F is smooth between the allowed values."
@@ -67,11 +55,21 @@ def _require_continuous(problem: Problem) -> None:
         raise ValueError(f"The problem has n_var={problem.n_var}. Pass the number of variables as n_var.")
 
 
-def _bound(problem: Problem, name: str, missing: float) -> Array:
-    given = getattr(problem, name)
+def _declares_variables(problem: Problem) -> bool:
+    try:
+        return problem.vars is not None
+    except AttributeError:  # pymoo sets it only if it is given.
+        return False
+
+
+def _is_real(vtype: object) -> bool:
+    return isinstance(vtype, Real) or (isinstance(vtype, type) and issubclass(vtype, Real))
+
+
+def _bound(name: str, given: object, n: int, missing: float) -> Array:
     try:
         # None, alone or inside an array, becomes NaN.
-        values = np.broadcast_to(np.array(given, dtype=float), problem.n_var)
+        values = np.broadcast_to(np.array(given, dtype=float), n)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be None, a number or {problem.n_var} numbers, not {given!r}.") from None
+        raise ValueError(f"{name} must be None, a number or {n} numbers, not {given!r}.") from None
     return np.where(np.isnan(values), missing, values)

@@ -2,7 +2,7 @@
 
 import copy
 import difflib
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -10,37 +10,44 @@ from pymoo.core.algorithm import LoopwiseAlgorithm
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 
-from pymoo_fpd.descent.backend import Backend
-from pymoo_fpd.descent.state import SearchTally, State
-from pymoo_fpd.evaluation.individuals import population_of
+from pymoo_fpd.evaluation.individuals import Showcase
 from pymoo_fpd.evaluation.oracle import Ledger
+from pymoo_fpd.method.backend import Backend
+from pymoo_fpd.method.memory import Memory
+from pymoo_fpd.method.sets import SearchTally, Sets
+from pymoo_fpd.method.steepest import Bearings
 from pymoo_fpd.options import PYMOO_OPTIONS, Options, refuse_unknown
 from pymoo_fpd.output import FPDOutput
 from pymoo_fpd.run import checkpoint
-from pymoo_fpd.run.admission import admit
-from pymoo_fpd.run.start import check_start
+from pymoo_fpd.run.status import Readings, Rewind, Status
+from pymoo_fpd.survey import Survey, Surveyed, least_theta
 from pymoo_fpd.termination import StationaryFrontTermination
+
+#: A keyword of ``setup`` that is this similar to an option is taken for a slip, and not for a user's own attribute.
+_SLIP = 0.8
+#: The attributes that a checkpoint stores in a form of its own, or that belong to the generation under way.
+_OWN = {"_options", "_sets", "_memory", "_status", "_backend", "_rewind"}
+_OWN |= {"_showcase", "_reporting", "_channel", "generator", "state"}
 
 Self = TypeVar("Self", bound="FrontAlgorithm")
 
 
-class FrontAlgorithm(LoopwiseAlgorithm):
+class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
     """Holds a run's options and state. Each option can also be read and set as an attribute."""
 
     _option_names: ClassVar[tuple[str, ...]] = ()
     n_iter: Any
-    _sets: State | None
-    _ledger: Ledger
+    _sets: Sets | None
 
     def __init__(self, **options: Any) -> None:
         refuse_unknown(options, self._option_names + PYMOO_OPTIONS, type(self).__name__)
         self._options = Options(**{name: options.pop(name) for name in self._option_names if name in options})
         super().__init__(**{"output": FPDOutput(), **options})
-        self._forget_run()
+        self._take_up(None, Memory(), Status())
 
     def __getattr__(self, name: str) -> Any:
         if name in self._option_names:
-            return getattr(self._options, name)
+            return vars(self._options)[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -48,9 +55,8 @@ class FrontAlgorithm(LoopwiseAlgorithm):
             self._options = replace(self._options, **{name: value})
             self._backend = Backend(self._options.qp_solver)
             if name == "jacobian" and self._sets is not None:
-                for point in self._sets.all_points():
-                    point.start_afresh()
-                self._sets, self._ledger = replace(self._sets, measured=False), Ledger(n_jac=self._ledger.n_jac)
+                self._sets = replace(self._sets, measured=False)
+                self._ledger.start_afresh()
                 self._drop_generation()
         else:
             super().__setattr__(name, value)
@@ -59,30 +65,35 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         """Check the problem and the start points, and prepare a new run. Nothing is evaluated."""
         known = self._option_names + PYMOO_OPTIONS + ("progress",)
         # pymoo turns any keyword here into an attribute, which some callbacks rely on. Near misses are slips.
-        slips = [name for name in kwargs if name == "M" or difflib.get_close_matches(name, known, cutoff=0.8)]
+        slips = [name for name in kwargs if name == "M" or difflib.get_close_matches(name, known, cutoff=_SLIP)]
         refuse_unknown(slips, known, type(self).__name__)
         for name in set(kwargs) & set(self._option_names):
             setattr(self, name, kwargs.pop(name))
         self._options.sigma_at(0)
-        check_start(problem, admit(problem, self._options), self._options)
+        self._check(problem)
         if self.n_iter is not None:
             if kwargs.get("termination") is None or kwargs["termination"] is self.termination:
                 raise ValueError("This algorithm has run, and so has its termination. Pass setup() a new termination.")
             self.evaluator.n_eval = 0
         if kwargs.get("termination") is None:
             kwargs["termination"] = self.termination or StationaryFrontTermination()
-        self._forget_run()
+        self._take_up(None, Memory(), Status())
         self.history: list[Any] = []
         self.n_iter, self.is_initialized = None, False
         super().setup(problem, verbose=self.verbose if verbose is None else verbose, progress=progress, **kwargs)
         return self
 
-    def _forget_run(self) -> None:
-        self._sets = None
-        self._ledger, self._backend = Ledger(), Backend(self._options.qp_solver)
-        #: ``n_eval`` at the last report and at the open ``ask``, the generations without an evaluation, the
-        #: algorithm's own reason to stop, and whether ``tell`` has brought evaluations made elsewhere.
-        self._run: dict[str, Any] = {"n_eval": 0, "asked_at": None, "idle": 0, "halted": None, "outside": False}
+    def _check(self, problem: Problem) -> None:
+        """Raise if the options cannot solve the problem."""
+        raise NotImplementedError
+
+    def _survey(self, sets: Sets) -> Survey:
+        raise NotImplementedError
+
+    def _take_up(self, sets: Sets | None, memory: Memory, status: Status) -> None:
+        """Stand between two generations of a run."""
+        self._sets, self._memory, self._status = sets, memory, status
+        self._backend, self._showcase = Backend(self._options.qp_solver), Showcase(memory)
         #: Whether callbacks are running.
         self._reporting = False
         self._drop_generation()
@@ -91,28 +102,30 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         self.generator: Any = None
         self.state: Any = None
         self._channel: Any = None
-        #: Under ask and tell, the run as it was when the generation began, with the journal since.
-        self._rewind: dict[str, Any] | None = None
+        self._rewind: Rewind | None = None
+
+    @property
+    def _ledger(self) -> Ledger:
+        return Ledger.of(self._memory)
+
+    def survey(self) -> Survey:
+        if self._sets is None:
+            raise ValueError("There is no front to judge: this algorithm has not run, or is an entry of a history.")
+        return self._survey(self._sets)
 
     @property
     def Theta(self) -> float:
         """The least theta over the points of ``pop`` that have been measured: none in generation 1, so NaN."""
         if self._sets is None:
-            return self._run.get("Theta", np.nan)
-        return min((p.theta for p in self._sets.front if p.direction is not None or p.failures), default=np.nan)
-
-    def _is_stationary(self, tol: float) -> bool:
-        sets = self._sets
-        if sets is None or any(point.direction is None for point in sets.front):
-            return False
-        return self.Theta >= -max(tol, self._options.sigma_at(sets.k))
+            return self._status.readings.Theta
+        return least_theta(self._sets.front, Bearings.of(self._memory))
 
     @property
     def reference_set(self) -> Population | None:
         """C^k, for the X^k in ``pop``. In the monotone method the two are the same."""
         if self._sets is None:
-            return self._run.get("reference_set")
-        return population_of(self._sets.reference, self._sets.k + 1)
+            return self._status.readings.reference_set
+        return self._showcase.population(self._sets.reference, self._sets.k + 1, {})
 
     @property
     def n_jac(self) -> int:
@@ -137,28 +150,40 @@ class FrontAlgorithm(LoopwiseAlgorithm):
         return tally.step_sum / tally.searches if tally.searches else np.nan
 
     def _tally(self) -> SearchTally:
-        return SearchTally(**self._run.get("tally", {})) if self._sets is None else self._sets.tally
+        return self._status.readings.tally if self._sets is None else self._sets.tally
 
     def _history_entry(self: Self) -> Self:
         """Return a record of this generation, which shares its unchanged individuals with earlier ones."""
         entry = object.__new__(type(self))
         entry.__dict__.update(vars(self), history=None, callback=None, display=None, off=None, random_state=None)
         entry.evaluator, entry.termination = copy.copy(self.evaluator), copy.copy(self.termination)
-        entry.data, entry._ledger = copy.deepcopy(self.data), copy.copy(self._ledger)
-        readings = {"Theta": self.Theta, "reference_set": self.reference_set, "tally": asdict(self._tally())}
-        entry._run, entry._sets, entry._reporting = {**self._run, **readings}, None, False
+        entry.data = copy.deepcopy(self.data)
+        readings = Readings(self.Theta, self.reference_set, self._tally())
+        entry._take_up(None, Memory(), replace(self._status, readings=readings))
+        entry._ledger.source, entry._ledger.n_jac = self.jacobian_source, self.n_jac
         return entry
 
+    def _snapshot(self) -> dict[str, Any]:
+        """Return all that a generation reads and changes, as plain data."""
+        return checkpoint.snapshot(self._sets, self._memory, self.random_state)
+
     def __getstate__(self) -> dict[str, Any]:
-        return checkpoint.store(self)
+        pymoo = {name: value for name, value in vars(self).items() if name not in _OWN}
+        if self._reporting:
+            pymoo["n_iter"] += 1  # Taken in a callback: this generation is done.
+        run = checkpoint.Run(self._options, self._sets, self._memory, self._status, self._rewind, self._backend.warned)
+        return checkpoint.store(run, pymoo)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        checkpoint.restore(self, stored)
+        run, pymoo = checkpoint.restore(stored)
+        self.__dict__.update(pymoo, _options=run.options)
+        self._take_up(run.sets, run.memory, run.status)
+        self._rewind, self._backend.warned = run.rewind, run.backend_warned
 
     def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
         # The problem, and functions that may be its methods, can hold a lock, a pool or a client.
         for shared in (self.problem, self._options.jacobian, self._options.sigma):
             memo[id(shared)] = shared
         twin = memo[id(self)] = object.__new__(type(self))
-        checkpoint.restore(twin, copy.deepcopy(checkpoint.store(self), memo))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin

@@ -1,114 +1,175 @@
 """The stored form of a run: built-in types and arrays, so that it outlives the classes that use it.
 
-Format 1 is the dictionary that ``store`` builds. Only its entry ``pymoo`` and the options hold objects:
-pymoo's, the user's, and this package's termination, output and recorder. In the state, ``points`` holds one
-dictionary of ``POINT_FIELDS`` for each point, and every set is an array of indices into it. A change to any
-name or meaning needs a new format number, and a migration at the top of ``restore``.
+Format 2 is the dictionary that ``store`` builds. Only its entry ``pymoo`` and the options hold objects:
+pymoo's, the user's, and this package's termination, output and recorder. In the snapshot, ``points`` lists
+each point's x, f and extras, and everything else names a point by its number there. ``parts`` holds every field
+of every state in the memory, so no part has to store itself.
+
+A new state, a new field with a default, and a new switch need no new format: a switch that a checkpoint does
+not know is off. A change to any stored name or meaning needs a new number, and a step in ``migration``.
 """
 
 import copy
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymoo.util.display.display import Display
 from pymoo.util.display.progress import ProgressBar
 
-from pymoo_fpd.descent.escape import Party
-from pymoo_fpd.descent.front import Front, Point
-from pymoo_fpd.descent.state import SearchTally, State
-from pymoo_fpd.evaluation.oracle import Ledger
-from pymoo_fpd.options import Options
+from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.memory import Memory, Notes
+from pymoo_fpd.method.sets import SearchTally, Sets
+from pymoo_fpd.options import ADDITIONS, Options
+from pymoo_fpd.run.migration import from_format_1
+from pymoo_fpd.run.start import StartPoint
+from pymoo_fpd.run.status import Halt, Readings, Rewind, Status
 
-FORMAT = 1
-
-POINT_FIELDS = (
-    "x",
-    "f",
-    "extras",
-    "jac",
-    "direction",
-    "slopes",
-    "value",
-    "weights",
-    "theta",
-    "curvature",
-    "radius",
-    "origin",
-    "origin_jac",
-    "reach",
-    "failures",
-    "life",
-    "age",
-)
-
-#: Attributes that belong to the generation under way, or that are stored in a form of their own.
-_NOT_PYMOOS = {
-    "generator",
-    "state",
-    "_channel",
-    "_rewind",
-    "_reporting",
-    "_options",
-    "_sets",
-    "_ledger",
-    "_backend",
-    "_run",
-}
+FORMAT = 2
 
 
-def store(algorithm: Any) -> dict[str, Any]:
-    """Return the algorithm in the current format."""
-    pymoo = {name: value for name, value in vars(algorithm).items() if name not in _NOT_PYMOOS}
-    if algorithm._reporting:
-        pymoo["n_iter"] += 1  # Taken in a callback: this generation is done.
-    progress = isinstance(algorithm.display, Display) and algorithm.display.progress is not None
+class Run(NamedTuple):
+    """All of an algorithm that is this package's own."""
+
+    options: Options
+    sets: Sets | None
+    memory: Memory
+    status: Status
+    rewind: Rewind | None
+    backend_warned: bool
+
+
+def store(run: Run, pymoo: dict[str, Any]) -> dict[str, Any]:
+    """Return the run, with the attributes that pymoo and the user gave the algorithm, in the current format."""
+    display, rewind = pymoo["display"], run.rewind
+    progress = isinstance(display, Display) and display.progress is not None
     if progress:
-        pymoo["display"] = copy.copy(algorithm.display)
+        pymoo = {**pymoo, "display": copy.copy(display)}
         pymoo["display"].progress = None  # It holds a generator.
-    rewind = algorithm._rewind
     return {
         "format": FORMAT,
-        "options": dict(vars(algorithm._options)),
-        "state": {**rewind, "journal": list(rewind["journal"])} if rewind else plain_state(algorithm),
-        "run": dict(algorithm._run),
-        "backend_warned": algorithm._backend.warned,
+        "options": dict(vars(run.options)),
+        "snapshot": rewind.snapshot if rewind else snapshot(run.sets, run.memory, pymoo["random_state"]),
+        "journal": list(rewind.journal) if rewind else None,
+        "status": _plain_status(run.status),
+        "backend_warned": run.backend_warned,
         "progress": progress,
         # Pickling a subclass of ndarray loses its attributes.
-        "archive": dict(getattr(algorithm.archive, "__dict__", {})),
+        "archive": {} if pymoo["archive"] is None else dict(vars(pymoo["archive"])),
         "pymoo": pymoo,
     }
 
 
-def restore(algorithm: Any, stored: dict[str, Any]) -> None:
-    """Fill a blank algorithm object from what ``store`` returned, in this release or an earlier one."""
+def restore(stored: dict[str, Any]) -> tuple[Run, dict[str, Any]]:
+    """Return what ``store`` was given, in this release or an earlier one."""
+    if stored.get("format") == 1:
+        stored = from_format_1(stored)
     if stored.get("format") != FORMAT:
         raise ValueError(
             f"This checkpoint has format {stored.get('format')!r}, and this release of pymoo_fpd reads formats "
             f"up to {FORMAT}. Upgrade pymoo_fpd to load it."
         )
-    vars(algorithm).update(stored["pymoo"], _options=Options(**stored["options"]))
-    algorithm._forget_run()
-    state = stored["state"]
-    algorithm._sets, algorithm._ledger = _unpack(state["sets"]), Ledger(**state["ledger"])
-    algorithm._run, algorithm._backend.warned = stored["run"], stored["backend_warned"]
-    algorithm._rewind = state if "journal" in state else None
-    if state["random"] is not None:
-        algorithm.random_state.bit_generator.state = state["random"]
+    pymoo, taken = stored["pymoo"], stored["snapshot"]
+    if taken["random"] is not None:
+        pymoo["random_state"].bit_generator.state = taken["random"]
     if stored["archive"]:
-        vars(algorithm.archive).update(stored["archive"])
+        vars(pymoo["archive"]).update(stored["archive"])
     if stored["progress"]:
-        algorithm.display.progress = _LazyProgressBar()
+        pymoo["display"].progress = _LazyProgressBar()
+    points = [Point(*point) for point in taken["points"]]
+    options = {**dict.fromkeys(ADDITIONS, False), **stored["options"]}
+    if unknown := options.keys() - {field.name for field in fields(Options)}:
+        raise ValueError(f"This checkpoint has the options {sorted(unknown)}. Upgrade pymoo_fpd to load it.")
+    run = Run(
+        Options(**options),
+        None if taken["sets"] is None else _sets(taken["sets"], points),
+        Memory(_decoded(taken["parts"], points)),
+        _status(stored["status"]),
+        None if stored["journal"] is None else Rewind(taken, stored["journal"]),
+        stored["backend_warned"],
+    )
+    return run, pymoo
 
 
-def plain_state(algorithm: Any) -> dict[str, Any]:
-    """Return all that a generation reads and changes."""
-    random = algorithm.random_state
+def snapshot(sets: Sets | None, memory: Memory, random: np.random.Generator | None) -> dict[str, Any]:
+    """Return all that a generation reads and changes. Arrays are shared, since nothing writes into them."""
+    numbers: dict[Point, int] = {}
+
+    def number(point: Point) -> int:
+        return numbers.setdefault(point, len(numbers))
+
     return {
-        "sets": _pack(algorithm._sets),
-        "ledger": asdict(algorithm._ledger),
+        "sets": None if sets is None else _plain_sets(sets, number),
+        "parts": _encoded(memory.fields(), number),
+        "points": [(point.x, point.f, point.extras) for point in numbers],
         "random": None if random is None else random.bit_generator.state,
     }
+
+
+def _encoded(value: Any, number: Callable[[Point], int]) -> Any:
+    """Return a copy of a value in which points are numbers. Points and notes are marked by their only key."""
+    if isinstance(value, Point):
+        return {"@point": number(value)}
+    if isinstance(value, Notes):
+        return {"@notes": {number(point): note for point, note in value.items()}}
+    if type(value) is dict:
+        return {key: _encoded(item, number) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(_encoded(item, number) for item in value)
+    if value is None or isinstance(value, int | float | str | np.generic | np.ndarray):
+        return value
+    raise TypeError(f"A part's state holds a {type(value).__name__}, which a checkpoint cannot. See Memory.")
+
+
+def _decoded(value: Any, points: list[Point]) -> Any:
+    if isinstance(value, tuple | list):
+        return type(value)(_decoded(item, points) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "@point" in value:
+        return points[value["@point"]]
+    if "@notes" in value:
+        return Notes({points[i]: note for i, note in value["@notes"].items()})
+    return {key: _decoded(item, points) for key, item in value.items()}
+
+
+def _plain_sets(sets: Sets, number: Callable[[Point], int]) -> dict[str, Any]:
+    fronts = {"front": sets.front, "reference": sets.reference, "answer": sets.answer}
+    return {
+        **vars(sets),
+        **{name: list(map(number, front)) for name, front in fronts.items()},
+        "window": [list(map(number, front)) for front in sets.window],
+        "tally": asdict(sets.tally),
+    }
+
+
+def _sets(stored: dict[str, Any], points: list[Point]) -> Sets:
+    def front(numbers: list[int]) -> Front:
+        return Front.holding([points[i] for i in numbers])
+
+    rebuilt: dict[str, Any] = {name: front(stored[name]) for name in ("front", "reference", "answer")}
+    rebuilt.update(window=tuple(map(front, stored["window"])), tally=SearchTally(**stored["tally"]))
+    return Sets(**{**stored, **rebuilt})
+
+
+def _plain_status(status: Status) -> dict[str, Any]:
+    return {
+        **vars(status),
+        "start": None if status.start is None else [point._asdict() for point in status.start],
+        "halted": status.halted and status.halted.value,
+        "readings": {**vars(status.readings), "tally": asdict(status.readings.tally)},
+    }
+
+
+def _status(stored: dict[str, Any]) -> Status:
+    readings = stored["readings"]
+    rebuilt = {
+        "start": stored["start"] and [StartPoint(**point) for point in stored["start"]],
+        "halted": stored["halted"] and Halt(stored["halted"]),
+        "readings": Readings(**{**readings, "tally": SearchTally(**readings["tally"])}),
+    }
+    return Status(**{**stored, **rebuilt})
 
 
 class _LazyProgressBar(ProgressBar):
@@ -120,47 +181,3 @@ class _LazyProgressBar(ProgressBar):
     def set(self, value: float, *args: Any, **kwargs: Any) -> None:
         self.start()
         super().set(value, *args, **kwargs)
-
-
-def _pack(state: State | None) -> dict[str, Any] | None:
-    """Return the state as plain data. Its arrays are shared, since the iteration never writes into them."""
-    if state is None:
-        return None
-    number = {point: i for i, point in enumerate(state.all_points())}
-
-    def indices(points: Any) -> Any:
-        return np.array([number[point] for point in points], dtype=np.int64)
-
-    return {
-        "k": state.k,
-        "points": [{name: getattr(point, name) for name in POINT_FIELDS} for point in number],
-        **{name: indices(getattr(state, name)) for name in ("front", "reference", "best")},
-        "scouts": indices(state.party.scouts),
-        "hunt": state.party.hunt,
-        "window": [indices(front) for front in state.window],
-        **{name: getattr(state, name) for name in ("corner", "units", "stretch", "measured")},
-        "tally": asdict(state.tally),
-    }
-
-
-def _unpack(stored: dict[str, Any] | None) -> State | None:
-    if stored is None:
-        return None
-    points = [Point(**fields) for fields in stored["points"]]
-
-    def front(indices: Any) -> Front:
-        return Front.holding([points[i] for i in indices])
-
-    return State(
-        k=stored["k"],
-        front=front(stored["front"]),
-        reference=front(stored["reference"]),
-        window=tuple(map(front, stored["window"])),
-        corner=stored["corner"],
-        best=front(stored["best"]),
-        party=Party(tuple(points[i] for i in stored["scouts"]), stored["hunt"]),
-        units=stored["units"],
-        stretch=stored["stretch"],
-        measured=stored["measured"],
-        tally=SearchTally(**stored["tally"]),
-    )

@@ -1,7 +1,7 @@
-"""The start points, and X^0 from them."""
+"""The start points: the forms that they may be given in, and the search for some with usable values."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymoo.core.individual import Individual
@@ -9,28 +9,42 @@ from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.sampling import Sampling
 
-from pymoo_fpd.common import Array, FPDWarning, chunks
-from pymoo_fpd.descent.box import Box
-from pymoo_fpd.descent.escape import Party
-from pymoo_fpd.descent.front import Front, Point, stack
-from pymoo_fpd.descent.objective import Evaluating, Trials
-from pymoo_fpd.descent.state import SearchTally, State
-from pymoo_fpd.descent.thinning import thinned
-from pymoo_fpd.evaluation.budget import allowance
+from pymoo_fpd.common import USUAL_SIZE, Array, FPDWarning, chunks
 from pymoo_fpd.evaluation.oracle import Oracle
-from pymoo_fpd.evaluation.penalties import penalised
-from pymoo_fpd.iteration.enrich import first_party
-from pymoo_fpd.options import Options
-from pymoo_fpd.run.admission import admit
+from pymoo_fpd.method.choices import Start
+from pymoo_fpd.method.front import Front, Point, positions, values
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.region.box import Box, latin_hypercube
 
-_DIAGONAL, _HYPERCUBE = 11, 29
-#: The paper's start is an n x n array.
-_DIAGONAL_MAX_VARIABLES = 20_000
+#: If no start point is valid, so many of them are moved towards the middle, to these shares of their distance.
+_MOVED, _INWARDS = 20, (0.5, 0.1, 0.0)
+#: Then come so many random rounds of so many points, of which the last number lie on the diagonal.
+_RANDOM_ROUNDS, _GUESSES, _DIAGONAL_GUESSES = 7, 40, 10
+#: Every other round keeps to this middle share of the box. An open side widens by the second factor in each.
+_MIDDLE, _WIDENING = 0.1, 4.0
+#: A warm start's value is this problem's if it agrees to this share of the front's, as float32 would.
+_SAME_VALUE = 1e-4
+#: A failed evaluation proves nothing, so a warm start's point is doubted only after this many tries.
+_TRIES = 3
 
 
-def given_points(sampling: Any, box: Box, m: int) -> list[Point]:
-    """Return copies of the caller's points, inside the box and without repeats. F is NaN where unknown."""
-    n = len(box.lower)
+class StartPoint(NamedTuple):
+    """A point to start from, with what is known of it. ``f`` is NaN if it has to be evaluated."""
+
+    x: Array
+    f: Array
+    extras: dict[str, Any] | None = None
+    jac: Array | None = None
+
+    @property
+    def known(self) -> bool:
+        """Whether the point came with its values."""
+        return not np.isnan(self.f[0])
+
+
+def given_points(sampling: Any, box: Box, m: int) -> list[StartPoint]:
+    """Return copies of the caller's points, inside the box and without repeats."""
+    n = box.n_var
     sampling = [sampling] if isinstance(sampling, Individual) else sampling
     sized = isinstance(sampling, Population | list | tuple)
     individuals = list(sampling) if sized and all(isinstance(i, Individual) for i in sampling) else []
@@ -45,108 +59,72 @@ def given_points(sampling: Any, box: Box, m: int) -> list[Point]:
         raise ValueError(f"sampling has shape {X.shape}. Give one point as ({n},), or several as (N, {n}).")
     if not np.isfinite(X).all():
         raise ValueError("sampling holds NaN, None or inf. Remove those points.")
-    inside = box.clip(X)
+    inside = box.nearest(X)
     moved = (inside != X).any(axis=1)
     if moved.any():
         message = f"{moved.sum()} of {len(X)} start points lay outside the box, and were moved onto it."
         warnings.warn(message, FPDWarning, stacklevel=2)
-    points: dict[bytes, Point] = {}
+    points: dict[bytes, StartPoint] = {}
     for row, x in enumerate(inside):
-        point = Point(x.copy(), np.full(m, np.nan))
-        known = individuals[row] if individuals and not moved[row] else None
-        # Values that come with constraints are from another problem, such as the one inside a wrapper.
-        known = None if known is None or any(c is not None and np.size(c) for c in (known.G, known.H)) else known
-        if known is not None and np.shape(known.F) == (m,) and np.isfinite(np.asarray(known.F, float)).all():
-            point.f = np.array(known.F, dtype=float)
-            point.extras = {key: value for key, value in known.data.items() if key not in ("n_gen", "n_iter")}
-            if np.shape(known.dF) == (m, n) and np.isfinite(known.dF).all():
-                point.jac = np.array(known.dF, dtype=float)
-        if x.tobytes() not in points or not np.isnan(point.f[0]):
+        point = _start_point(x.copy(), individuals[row] if individuals and not moved[row] else None, m)
+        if x.tobytes() not in points or point.known:
             points[x.tobytes()] = point
     return list(points.values())
 
 
-def check_start(problem: Problem, box: Box, options: Options) -> None:
+def _start_point(x: Array, given: Individual | None, m: int) -> StartPoint:
+    # Values that come with constraints are from another problem, such as the one inside a wrapper.
+    if (
+        given is None
+        or any(c is not None and np.size(c) for c in (given.G, given.H))
+        or np.shape(given.F) != (m,)
+        or not np.isfinite(np.asarray(given.F, float)).all()
+    ):
+        return StartPoint(x, np.full(m, np.nan))
+    extras = {key: value for key, value in given.data.items() if key not in ("n_gen", "n_iter")}
+    usable = np.shape(given.dF) == (m, len(x)) and np.isfinite(given.dF).all()
+    return StartPoint(x, np.array(given.F, dtype=float), extras, np.array(given.dF, dtype=float) if usable else None)
+
+
+def check_start(sampling: Any, default: Start, box: Box, m: int) -> None:
     """Raise now for a start that could not be used later."""
-    if options.sampling is None:
-        if not options.spread_start and problem.n_var > _DIAGONAL_MAX_VARIABLES:
-            raise ValueError(
-                f"The paper starts from n points, which is too many for n = {problem.n_var}. Pass sampling=..."
-            )
-    elif not isinstance(options.sampling, Sampling):
-        _given_quietly(options.sampling, box, problem.n_obj)
+    if sampling is None and box.n_var > default.MOST_VARIABLES:
+        raise ValueError(f"The paper starts from n points, which is too many for n = {box.n_var}. Pass sampling=...")
+    _given_quietly(sampling, box, m)
 
 
-def _given_quietly(sampling: Any, box: Box, m: int) -> list[Point]:
+def _given_quietly(sampling: Any, box: Box, m: int) -> list[StartPoint]:
+    if sampling is None or isinstance(sampling, Sampling):
+        return []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FPDWarning)
         return given_points(sampling, box, m)
 
 
-def draw(algorithm: Any) -> list[dict[str, Any]]:
-    """Return the start points that an algorithm's options ask for, in a form that a checkpoint can hold."""
-    problem, options, random = algorithm.problem, algorithm._options, algorithm.random_state
-    box, budget = admit(problem, options), allowance(algorithm)
-    sampling, (low, high) = options.sampling, box.finite_part()
-    if isinstance(sampling, Sampling):
-        if not box.closed.all():
-            problem = Problem(n_var=problem.n_var, n_obj=problem.n_obj, xl=low, xu=high)
-        sampling = sampling.do(problem, options.pop_size or 100, random_state=random)
-    elif sampling is None and options.spread_start:
-        sampling = spread_points(box, random)[: int(max(1, min(budget, _DIAGONAL + _HYPERCUBE)))]
-    elif sampling is None:
-        margin = np.minimum(1e-3, (high - low) / 4)
-        sampling = box.clip(np.linspace(low + margin, high - margin, len(low)))
-    points = given_points(sampling, box, problem.n_obj)
-    return [{"x": p.x, "f": p.f, "extras": p.extras, "jac": p.jac} for p in points]
+def sampled(
+    sampling: Sampling, problem: Problem, box: Box, size: int | None, random: np.random.Generator
+) -> Population:
+    """Return what a pymoo sampling draws. It needs finite bounds, so it may be shown a part of the box."""
+    if not box.closed.all():
+        low, high = box.finite_part()
+        problem = Problem(n_var=problem.n_var, n_obj=problem.n_obj, xl=low, xu=high)
+    return sampling.do(problem, size or USUAL_SIZE, random_state=random)
 
 
-def spread_points(box: Box, random: np.random.Generator) -> Array:
-    """Return the default start: points on the diagonal, from the middle outwards, and a Latin hypercube."""
-    low, high = box.finite_part()
-    diagonal = np.linspace(0.02, 0.98, _DIAGONAL)
-    diagonal = diagonal[np.argsort(np.abs(diagonal - 0.5), kind="stable"), None] * np.ones(len(low))
-    return box.clip(low + np.vstack([diagonal, _hypercube(_HYPERCUBE, len(low), random)]) * (high - low))
-
-
-def _hypercube(count: int, n: int, random: np.random.Generator) -> Array:
-    strata = random.permuted(np.tile(np.arange(count), (n, 1)), axis=1).T
-    return (strata + random.random((count, n))) / count
-
-
-def first_state(oracle: Oracle, drawn: list[dict[str, Any]], options: Options) -> Evaluating[State]:
-    """Evaluate what ``draw`` returned, and make X^0 of the nondominated points."""
-    points = yield from _evaluate(oracle, [Point(**fields) for fields in drawn], options.reject_penalties)
-    front, ones = thinned(Front.of(points), options.pop_size), np.ones(len(oracle.box.lower))
-    units = oracle.box.units(stack(front, "x")) if options.scaling else ones
-    party = first_party(points, front) if options.escape else Party()
-    return State(0, front, front, (), front.F.max(axis=0), front, party, units, ones, SearchTally())
-
-
-def _evaluate(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Evaluating[list[Point]]:
+def evaluated(oracle: Oracle, drawn: list[StartPoint]) -> Evaluating[list[Point]]:
     """Return the start points with usable values. If there are none, search the box for some."""
-    found = [point for point in points if not np.isnan(point.f[0])]
-    unknown = [point for point in points if np.isnan(point.f[0])]
-    box, n = oracle.box, len(oracle.box.lower)
-    for part in chunks(len(unknown), oracle.channel.m * n):
-        found += _finite((yield from oracle.evaluate(stack(unknown[part], "x"), forced=not found)))
-    low, high = box.finite_part()
-    middle, X = (low + high) / 2, stack(points[:20], "x")
-    # Towards the middle first, then at random in boxes of several sizes around it.
-    for attempt in range(11):
-        F = stack(found, "f")
-        sound = ~penalised(F) if found and reject_penalties else np.ones(len(found), dtype=bool)
-        if sound.any():
-            return [point for point, keep in zip(found, sound, strict=True) if keep]
-        if attempt == 10 or oracle.exhausted:
+    found = [oracle.adopt(Point(p.x, p.f, p.extras), p.jac) for p in drawn if p.known]
+    unknown = [point.x for point in drawn if not point.known]
+    for part in chunks(len(unknown), oracle.channel.m * oracle.box.n_var):
+        found += (yield from oracle.evaluate(np.array(unknown[part]), forced=not found)).points()
+    X, rounds = np.array([point.x for point in drawn[:_MOVED]]), len(_INWARDS) + _RANDOM_ROUNDS
+    for attempt in range(rounds + 1):
+        rejected = oracle.screen.rejects_at_start(values(found)) if found else np.empty(0)
+        if not all(rejected):
+            return [point for point, out in zip(found, rejected, strict=True) if not out]
+        if attempt == rounds or oracle.exhausted:
             break
-        if attempt < 3:
-            guesses = np.unique(middle + (0.5, 0.1, 0.0)[attempt] * (X - middle), axis=0)
-        else:
-            spread = np.where(box.closed, 1.0 if attempt % 2 else 0.1, 4.0 ** (attempt - 3))
-            guesses = middle + (_hypercube(40, n, oracle.random) - 0.5) * spread * (high - low)
-            guesses[:10] = middle + (oracle.random.random((10, 1)) - 0.5) * spread * (high - low)
-        found += _finite((yield from oracle.evaluate(box.clip(guesses))))
+        found += (yield from oracle.evaluate(_guesses(oracle.box, X, attempt, oracle.random))).points()
     if found:
         return found  # Nothing is smaller, so these are the problem's true values.
     raise ValueError(
@@ -155,31 +133,35 @@ def _evaluate(oracle: Oracle, points: list[Point], reject_penalties: bool) -> Ev
     )
 
 
-def _finite(trials: Trials) -> list[Point]:
-    return [trials.point(row) for row in trials.usable]
+def _guesses(box: Box, X: Array, attempt: int, random: np.random.Generator) -> Array:
+    """Return points between X and the middle at first, and then at random in boxes of several sizes around it."""
+    low, high = box.finite_part()
+    middle = (low + high) / 2
+    if attempt < len(_INWARDS):
+        return box.nearest(np.unique(middle + _INWARDS[attempt] * (X - middle), axis=0))
+    spread = np.where(box.closed, 1.0 if attempt % 2 else _MIDDLE, _WIDENING ** (attempt - len(_INWARDS)))
+    shares = latin_hypercube(_GUESSES, box.n_var, random)
+    shares[:_DIAGONAL_GUESSES] = random.random((_DIAGONAL_GUESSES, 1))
+    return box.nearest(middle + (shares - 0.5) * spread * (high - low))
 
 
-def with_true_values(oracle: Oracle, state: State, options: Options) -> Evaluating[State]:
-    """Return the first state, made again if a warm start's values turn out not to be this problem's.
+def disproved(oracle: Oracle, front: Front, sampling: Any) -> Evaluating[list[StartPoint]]:
+    """Return a warm start's points without their values, if those turn out not to be this problem's.
 
     Three points are tested, each one rounding error away, since known values are not to be evaluated again.
     """
-    box = oracle.box
-    if options.sampling is None or isinstance(options.sampling, Sampling):
-        return state
-    points = _given_quietly(options.sampling, box, oracle.channel.m)
-    if np.isnan(stack(points, "f")).all():
-        return state
-    X = stack(state.front, "x")
-    inside = (box.lower < X) & (box.upper > X) & (X != 0)
+    points = _given_quietly(sampling, oracle.box, oracle.channel.m)
+    if not any(point.known for point in points):
+        return []
+    X = positions(front)
+    inside = ~oracle.box.on_boundary(X) & (X != 0)
     rows = np.flatnonzero(inside.any(axis=1))
     rows = np.unique(rows[[0, len(rows) // 2, -1]]) if len(rows) else np.zeros(1, dtype=int)
-    # A failed evaluation proves nothing, so a point is doubted only after three tries.
-    for _ in range(3):
+    for _ in range(_TRIES):
         F = (yield from oracle.evaluate(np.where(inside[rows], np.nextafter(X[rows], np.inf), X[rows]))).F
-        rows = rows[~(np.abs(F - state.front.F[rows]) <= 1e-4 * oracle.magnitude).all(axis=1)]
+        rows = rows[~(np.abs(F - front.F[rows]) <= _SAME_VALUE * oracle.magnitude).all(axis=1)]
         if oracle.exhausted or not len(rows):
-            return state
+            return []
     warnings.warn(
         "The start points came with values of F that this problem does not give, so they are evaluated again. "
         "If they are from another problem, pass res.X instead of res.pop.",
@@ -187,5 +169,4 @@ def with_true_values(oracle: Oracle, state: State, options: Options) -> Evaluati
         stacklevel=2,
     )
     oracle.magnitude = np.full_like(oracle.magnitude, np.inf)
-    drawn = [{"x": point.x, "f": np.full_like(point.f, np.nan)} for point in points]
-    return (yield from first_state(oracle, drawn, options))
+    return [StartPoint(point.x, np.full_like(point.f, np.nan)) for point in points]

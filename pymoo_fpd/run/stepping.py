@@ -15,12 +15,14 @@ from pymoo.termination.max_gen import MaximumGenerationTermination
 
 from pymoo_fpd.evaluation.budget import walk
 from pymoo_fpd.evaluation.channel import Channel, Request
-from pymoo_fpd.evaluation.individuals import population_of, unevaluated
+from pymoo_fpd.evaluation.individuals import unevaluated
 from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.evaluation.screen import Screen
 from pymoo_fpd.evaluation.views import can_evaluate
-from pymoo_fpd.run import checkpoint
+from pymoo_fpd.method.memory import Notes
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.base import FrontAlgorithm
+from pymoo_fpd.run.status import Halt, Rewind
 from pymoo_fpd.run.verdict import verdict
 
 #: A run that has evaluated nothing for this many generations beyond its memory never will again.
@@ -49,23 +51,25 @@ class SteppedAlgorithm(FrontAlgorithm):
             return unevaluated(self.opt.get("X"))  # The run is over, and ``tell`` will ignore these.
         pop = unevaluated(self.state.X)
         pop.set(n_gen=self.n_iter, n_iter=self.n_iter)
-        usual = self._run.setdefault("values_of", self.evaluator.evaluate_values_of)
+        if self._status.values_of is None:
+            self._status.values_of = self.evaluator.evaluate_values_of
+        usual = self._status.values_of
         self.evaluator.evaluate_values_of = [*usual, "dF"] if self.state.with_dF else usual
-        self._run["asked_at"] = self.evaluator.n_eval
+        self._status.asked_at = self.evaluator.n_eval
         return pop
 
     def advance(self, infills: Population | None = None, **kwargs: Any) -> Population | Result:
         """Take the evaluated points from ``ask``, in any order. Return the front, or at the end the result."""
-        run = self._run
-        if run["asked_at"] is None and (self.problem is None or self.has_next()):
+        run = self._status
+        if run.asked_at is None and (self.problem is None or self.has_next()):
             raise ValueError("tell() has no ask() to answer. To start from known points, pass them as sampling.")
-        if run["asked_at"] is not None:
+        if run.asked_at is not None:
             self._seek_request()
-        if run["asked_at"] is not None and self.state is not None:
+        if run.asked_at is not None and self.state is not None:
             told = _in_order(infills, self.state, self.problem.n_obj)
-            uncounted = max(0, run["asked_at"] + len(told) - self.evaluator.n_eval)
+            uncounted = max(0, run.asked_at + len(told) - self.evaluator.n_eval)
             self.evaluator.n_eval += uncounted
-            run["outside"] |= uncounted > 0
+            run.outside |= uncounted > 0
             self._close_ask()
             self.off = infills
             self._send(told)
@@ -73,8 +77,9 @@ class SteppedAlgorithm(FrontAlgorithm):
         return self.opt if self.has_next() else self.result()
 
     def _close_ask(self) -> None:
-        self._run["asked_at"] = None
-        self.evaluator.evaluate_values_of = self._run.pop("values_of", self.evaluator.evaluate_values_of)
+        if self._status.values_of is not None:
+            self.evaluator.evaluate_values_of = self._status.values_of
+        self._status.asked_at = self._status.values_of = None
 
     def _seek_request(self) -> None:
         while self.state is None and (self.problem is None or self.has_next()):
@@ -87,11 +92,11 @@ class SteppedAlgorithm(FrontAlgorithm):
         if not journalled:
             self._close_ask()
         if self.generator is None:
-            if self._sets is None and "start" not in self._run:
+            if self._sets is None and self._status.start is None:
                 self._initialize()
             if journalled and self._rewind is None:
-                self._rewind = {**checkpoint.plain_state(self), "journal": []}
-            self._channel = Channel(self, self._rewind["journal"] if self._rewind else None)
+                self._rewind = Rewind(self._snapshot(), [])
+            self._channel = Channel(self, self._rewind.journal if self._rewind else None)
             self.generator = self._next()
             self._send(None)
 
@@ -109,40 +114,44 @@ class SteppedAlgorithm(FrontAlgorithm):
         self._drop_generation()
         self._report(starved)
 
-    def _oracle(self) -> Oracle:
+    def _oracle(self, screen: Screen) -> Oracle:
         """Return the access to F and its Jacobian for the generation under way."""
         return Oracle(
             channel=self._channel,
-            box=admit(self.problem, self._options),
+            box=admit(self.problem),
             ledger=self._ledger,
             random=self.random_state,
             wanted=self._options.jacobian,
-            may_trace=lambda: can_evaluate(self.problem) and not self._run["outside"],
-            reject_penalties=self._options.reject_penalties,
+            may_trace=lambda: can_evaluate(self.problem) and not self._status.outside,
+            screen=screen,
             magnitude=np.full(self.problem.n_obj, np.inf),
         )
 
     def _set_optimum(self) -> None:
-        sets, with_dF = self._sets, self._ledger.source in ("problem", None)
+        sets, ledger = self._sets, self._ledger
         assert sets is not None
-        self.pop = population_of(sets.front, self.n_iter, with_dF=with_dF)
-        self.opt = population_of(sets.best, self.n_iter, with_dF=with_dF)
+        dF = ledger.jacobians if ledger.source in ("problem", None) else Notes()
+        self.pop = self._showcase.population(sets.front, self.n_iter, dF)
+        self.opt = self._showcase.population(sets.answer, self.n_iter, dF)
+        points = sets.all_points()
+        self._showcase.keep_only(points)
+        self._memory.keep_only(points)
 
     def _report(self, starved: bool) -> None:
         """End a generation as pymoo's ``_post_advance`` does, but without a deep copy for the history."""
         self._set_optimum()
         self.is_initialized = True
-        run, n_eval = self._run, self.evaluator.n_eval
-        run["idle"], run["n_eval"], run["halted"] = ((run["idle"] + 1) * (n_eval == run["n_eval"]), n_eval, None)
+        run, n_eval = self._status, self.evaluator.n_eval
+        run.idle, run.n_eval, run.halted = ((run.idle + 1) * (n_eval == run.n_eval), n_eval, None)
         counts_generations = any(isinstance(c, MaximumGenerationTermination) for c in walk(self.termination))
         with np.errstate(all="ignore"):
             self.termination.update(self)
         if self.has_next():
-            if starved and run["idle"]:
-                run["halted"] = "budget"
-            elif run["idle"] > self._options.M + _IDLE_GENERATIONS and not counts_generations:
-                run["halted"] = "idle"
-            if run["halted"]:
+            if starved and run.idle:
+                run.halted = Halt.BUDGET
+            elif run.idle > self._options.M + _IDLE_GENERATIONS and not counts_generations:
+                run.halted = Halt.IDLE
+            if run.halted:
                 self.termination.perc = 1.0
         self._reporting = True
         try:
@@ -162,7 +171,8 @@ class SteppedAlgorithm(FrontAlgorithm):
     def result(self) -> Result:
         res = super().result()
         res.algorithm = self
-        res.success, res.message = verdict(self, self._run["halted"])
+        survey = None if self._sets is None else self.survey()
+        res.success, res.message = verdict(self, self._status.halted, survey, self._ledger)
         return res
 
 

@@ -7,7 +7,12 @@ from pymoo.termination.max_gen import MaximumGenerationTermination
 from pymoo.termination.max_time import TimeBasedTermination
 
 from pymoo_fpd.evaluation.budget import parts_of, walk
+from pymoo_fpd.evaluation.oracle import Ledger
+from pymoo_fpd.method.front import Front
+from pymoo_fpd.region.box import Box
 from pymoo_fpd.run.admission import admit
+from pymoo_fpd.run.status import Halt
+from pymoo_fpd.survey import Survey
 from pymoo_fpd.termination import STATIONARY, StationaryFrontTermination
 
 _EVALUATIONS = "Stopped at the limit on evaluations"
@@ -20,14 +25,15 @@ _LIMITS = {
 }
 
 
-def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
+def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: Ledger) -> tuple[bool, str]:
     """Return the success and the message. ``halted`` is the algorithm's own reason to stop, if it had one."""
     ours = [c for c in walk(algorithm.termination) if isinstance(c, StationaryFrontTermination)]
     reason, converged = _reason(algorithm.termination, ours, halted)
-    if algorithm._sets is None or algorithm.opt is None:
+    if survey is None or algorithm.opt is None:
         return False, f"{reason}."
-    stationary, doubt = algorithm._is_stationary(ours[0].tol if ours else STATIONARY), _doubt(algorithm)
-    size, unmeasured = len(algorithm.opt), sum(point.direction is None for point in algorithm._sets.front)
+    stationary = survey.is_stationary(ours[0].tol if ours else STATIONARY)
+    doubt = _doubt(survey.front, ledger, admit(algorithm.problem))
+    size, unmeasured = len(algorithm.opt), int((~survey.measured).sum())
     notes = [doubt] if doubt else []
     if reason == _SETTLED and (doubt or not stationary):
         reason = "Stalled: the front has stopped improving"
@@ -45,15 +51,15 @@ def verdict(algorithm: Any, halted: str | None) -> tuple[bool, str]:
     return converged and stationary and not doubt, message
 
 
-def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: str | None) -> tuple[str, bool]:
+def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: Halt | None) -> tuple[str, bool]:
     """Return what ended the run, and whether that was a test of convergence rather than a limit."""
     criteria = list(walk(termination))
     met = [c for c in criteria if c.has_terminated() and not parts_of(c)]
     if not termination.has_terminated():
         return "The run has not ended", False
-    if halted == "budget":
+    if halted is Halt.BUDGET:
         return _LEFTOVER, False
-    if halted == "idle" or any(c.settled for c in ours):
+    if halted is Halt.IDLE or any(c.settled for c in ours):
         return _SETTLED, True
     if any(c.force_termination for c in criteria):
         return "Stopped on request", False
@@ -63,14 +69,13 @@ def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: st
     return (limit, False) if limit else (f"Stopped by {type((met or criteria)[0]).__name__}", True)
 
 
-def _doubt(algorithm: Any) -> str | None:
+def _doubt(front: Front, ledger: Ledger, box: Box) -> str | None:
     """Return why stationarity would mean nothing in this run, if there is a reason."""
-    ledger, front = algorithm._ledger, algorithm._sets.front
     if ledger.refuted:
         return "Its Jacobians disagree with finite differences."
-    flat = all(point.jac is not None and not point.jac.any() for point in front)
+    flat = all(point in ledger.jacobians and not ledger.jacobians[point].any() for point in front)
     # One point without a gradient is a common minimum, if the ground around it slopes or nothing can move.
-    if flat and (len(front) > 1 or not ledger.sloping) and len(admit(algorithm.problem, algorithm._options).movable):
+    if flat and (len(front) > 1 or not ledger.sloping) and len(box.movable):
         return (
             "F is flat around every point, so gradients gave no guidance. If that is a penalty, pass a valid point "
             "as sampling; if F has steps, use NSGA2."

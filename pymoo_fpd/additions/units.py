@@ -1,0 +1,58 @@
+"""The length that each variable is measured in, for the additions that work in scaled variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.front import Front, Point, positions
+from pymoo_fpd.method.part import Context, Part
+from pymoo_fpd.region.box import Box
+
+
+@dataclass
+class Lengths:
+    """A variable's unit is its base times its stretch. Both are (n,), or None for ones."""
+
+    base: Array | None = None
+    stretch: Array | None = None
+
+
+class Units(Part):
+    """Measures the variables as they are, or in the widths of the box."""
+
+    def __init__(self, context: Context, box: Box, *, widths: bool) -> None:
+        super().__init__(context)
+        self.box, self.widths, self.lengths = box, widths, context.memory.state("units", Lengths)
+
+    @property
+    def base(self) -> Array:
+        """The rough size of each variable (n,)."""
+        return np.ones(self.box.n_var) if self.lengths.base is None else self.lengths.base
+
+    @property
+    def stretch(self) -> Array:
+        """The factors that even out the variables' curvatures (n,)."""
+        return np.ones(self.box.n_var) if self.lengths.stretch is None else self.lengths.stretch
+
+    @property
+    def current(self) -> Array:
+        """The units (n,)."""
+        return self.base * self.stretch
+
+    def scaled(self, points: Sequence[Point]) -> tuple[Array, Array, Array]:
+        """Return the points' gradients (B, m, n) and the limits of their steps (B, n), in the units."""
+        units, G = self.current, self.context.jacobians_at(points)
+        G *= units
+        lo, hi = self.box.steps(positions(points))
+        return G, lo / units, hi / units
+
+    def observe(self, s: Array, y: Array) -> None:
+        """Take note of steps s (B, n), which changed the rescaled gradient by y (B, n)."""
+
+    def revise(self, front: Front) -> None:
+        """Act on the steps that were observed."""
+
+    def on_start(self, points: Sequence[Point], front: Front) -> None:
+        self.lengths.base = self.box.units(positions(front)) if self.widths else None

@@ -1,0 +1,110 @@
+"""The one place where options choose parts. No other code reads a switch."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymoo_fpd.additions.adaptive_exploration import AdaptiveExplorer
+from pymoo_fpd.additions.batch import Batches, outer_subsets
+from pymoo_fpd.additions.curvature import BarzilaiBorwein
+from pymoo_fpd.additions.escape import Escape
+from pymoo_fpd.additions.gap_filling import GapFilling
+from pymoo_fpd.additions.keep_best import BestFront
+from pymoo_fpd.additions.learn_scales import LearntUnits
+from pymoo_fpd.additions.ration_jacobians import FewJacobians
+from pymoo_fpd.additions.reject_penalties import PenaltyScreen
+from pymoo_fpd.additions.scaling import ScaledExplorer, ScaledSteps
+from pymoo_fpd.additions.spread_start import SpreadStart
+from pymoo_fpd.additions.thinning import Thinning, thinned
+from pymoo_fpd.additions.units import Units
+from pymoo_fpd.common import USUAL_SIZE
+from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.evaluation.screen import Screen
+from pymoo_fpd.method.backend import Backend
+from pymoo_fpd.method.choices import Archive, Proposer, Ration, Schedule, Start
+from pymoo_fpd.method.exploration import Explorer, proper_subsets
+from pymoo_fpd.method.iteration import Parts
+from pymoo_fpd.method.memory import Memory
+from pymoo_fpd.method.part import Context, Parameters
+from pymoo_fpd.method.sets import SearchTally, Sets
+from pymoo_fpd.method.steepest import Bearings, StepModel
+from pymoo_fpd.options import Options
+from pymoo_fpd.survey import Survey
+
+#: The published rules search 2**m - 2 subsets at a point, and measure exact hypervolumes.
+_PAPER_MAX_OBJECTIVES = 6
+
+
+def check(options: Options, m: int) -> None:
+    """Raise if the parts that the options choose cannot take m objectives, or are not installed."""
+    if m > _PAPER_MAX_OBJECTIVES and not options.batch:
+        raise ValueError(
+            f".paper() and batch=False take at most {_PAPER_MAX_OBJECTIVES} objectives, because their cost "
+            f"doubles with each one, and the problem has {m}. Use the plain constructor."
+        )
+    if options.jacobian == "jax":
+        try:
+            import jax  # noqa: F401
+        except ImportError:
+            raise ValueError("jacobian='jax' needs JAX: run `pip install jax`, or use jacobian='auto'.") from None
+
+
+def choose_start(options: Options) -> Start:
+    """Return the rule for the default start points."""
+    return SpreadStart() if options.spread_start else Start()
+
+
+def choose_screen(options: Options) -> Screen:
+    """Return the rule that tells failed evaluations from values."""
+    return PenaltyScreen() if options.reject_penalties else Screen()
+
+
+def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Memory, sets: Sets | None) -> Parts:
+    """Return the parts of the generation that follows ``sets``, or of the first."""
+    k, tally = (0, SearchTally()) if sets is None else (sets.k, replace(sets.tally))
+    parameters = Parameters(
+        options.M, options.alpha0, options.delta, options.gamma, options.sigma_at(k), options.crowding_quantile
+    )
+    context = Context(oracle, oracle.box, parameters, backend, oracle.random, memory, tally)
+    if options.learn_scales:
+        units: Units = LearntUnits(context, oracle, widths=options.scaling)
+    else:
+        units = Units(context, oracle.box, widths=options.scaling)
+    schedule = Batches(context) if options.batch else Schedule(context)
+    ration = FewJacobians(context, options.pop_size) if options.ration_jacobians else Ration(context)
+    selection = Thinning(context, options.pop_size)
+    archive = BestFront(context, selection) if options.keep_best else Archive(context)
+    proposers: list[Proposer] = [Escape(context, units, ration)] if options.escape else []
+    if options.gap_filling:
+        proposers = [GapFilling(context, options.pop_size, ration, rivals=proposers), *proposers]
+    model, explorer = _step_model(options, context, units), _explorer(options, context, units)
+    return Parts(context, model, explorer, schedule, ration, selection, archive, proposers)
+
+
+def _step_model(options: Options, context: Context, units: Units) -> StepModel:
+    if options.curvature:
+        return BarzilaiBorwein(context, units)
+    return ScaledSteps(context, units) if options.scaling else StepModel(context)
+
+
+def _explorer(options: Options, context: Context, units: Units) -> Explorer:
+    if options.adaptive_exploration:
+        return AdaptiveExplorer(context, units)
+    subsets = outer_subsets if options.batch else proper_subsets
+    if options.scaling or options.curvature:
+        return ScaledExplorer(context, subsets, units)
+    return Explorer(context, subsets)
+
+
+def survey(options: Options, memory: Memory, sets: Sets) -> Survey:
+    """Gather what the parts know about how far the run has come."""
+    front, bearings = sets.front, Bearings.of(memory)
+    return Survey(
+        front=front,
+        # A front without a limit gains a little from every new point, so it is judged by its best hundred.
+        F=thinned(sets.answer, options.pop_size or USUAL_SIZE, memory).F,
+        thetas=bearings.thetas(front),
+        measured=np.array([point in bearings.direction for point in front]),
+        failed=np.array([point in bearings.failures for point in front]),
+        sigma=options.sigma_at(sets.k),
+    )

@@ -1,1 +1,0 @@
-"""The mathematics of the method, on arrays. Nothing here knows of pymoo."""

@@ -1,0 +1,52 @@
+"""The shape and the volume of sets of objective values, in any units."""
+
+from collections.abc import Sequence
+
+import moocore
+import numpy as np
+
+from pymoo_fpd.common import TINY, Array
+
+#: Exact hypervolumes cost too much above this many objectives, and are estimated.
+EXACT_OBJECTIVES = 3
+#: moocore's estimator goes up to this many.
+_ESTIMATED_OBJECTIVES = 31
+#: Directions in an estimate: enough to rank fronts, in about a millisecond.
+_SAMPLES = 1024
+#: The reference point for normalised values. It lies beyond the ends, so that they count too.
+REFERENCE = 1.1
+#: Values that agree to this share are as good as equal, so that late digits do not pass for progress.
+_TIE = 1e-6
+
+
+def normalised(F: Array) -> Array:
+    """Return F with every objective moved and scaled to span [0, 1]."""
+    shifted = F - F.min(axis=0)
+    span = shifted.max(axis=0)
+    return shifted / np.where(span > 0, span, 1.0)
+
+
+def ends_of(N: Array) -> Array:
+    """Return, for each objective, the row of normalised values that is best in it; near ties go by sum."""
+    return (N + _TIE * N.sum(axis=1, keepdims=True)).argmin(axis=0)
+
+
+def comparable_volumes(fronts: Sequence[Array]) -> list[float]:
+    """Return the hypervolumes of several sets of values, in the box that they span together."""
+    everything = np.concatenate(fronts)
+    low, span = everything.min(axis=0), np.ptp(everything, axis=0)
+    span = np.maximum(span, np.maximum(_TIE * np.abs(low), TINY))
+    return [hypervolume((F - low) / span, np.full(len(low), REFERENCE)) for F in fronts]
+
+
+def hypervolume(F: Array, corner: Array) -> float:
+    """Return the hypervolume at a cost polynomial in m: exact to three objectives, and estimated above.
+
+    Beyond the estimator's range it is the largest volume of a single point, which is a lower bound.
+    """
+    m = F.shape[1]
+    if m <= EXACT_OBJECTIVES:
+        return float(moocore.hypervolume(F, ref=corner))
+    if m <= _ESTIMATED_OBJECTIVES:
+        return float(moocore.hv_approx(F, ref=corner, nsamples=_SAMPLES))
+    return float(np.maximum(corner - F, 0.0).prod(axis=1).max())

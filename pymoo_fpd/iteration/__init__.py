@@ -1,1 +1,0 @@
-"""The phases of one set iteration, under the options of a run."""

@@ -1,0 +1,127 @@
+"""The calls to qpsolvers. Each QP is scaled on the way in, and each answer is checked on the way out.
+
+qpsolvers is imported where it is used: it loads every installed backend, JAX included, which takes seconds.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymoo_fpd.common import Array, FPDWarning
+from pymoo_fpd.method.dual import dot, row_norms, slopes_along, step_of
+
+DEFAULT_BACKEND = "piqp"
+
+#: An answer whose duality gap is above this share of the QP's scale is wrong, and not merely rough.
+_WRONG = 0.05
+#: The ridge on a model, which bounds the answer along directions that the simplex hardly limits.
+_RIDGE = 1e-3
+#: A scaled step is at most 2 long, so this bound never binds. It spares the backend huge and infinite ones.
+_REACH = 4.0
+
+
+def check_installed(name: object) -> None:
+    """Raise unless ``name`` is None or an installed qpsolvers backend."""
+    if name is None:
+        return
+    import qpsolvers
+
+    if name not in qpsolvers.available_solvers:
+        raise ValueError(
+            f"qp_solver={name!r} is not installed. Installed backends: "
+            f"{', '.join(sorted(qpsolvers.available_solvers))}. Choose one, or leave qp_solver out."
+        )
+
+
+class Backend:
+    """One qpsolvers backend, which warns the first time that it fails."""
+
+    def __init__(self, name: str | None) -> None:
+        self.chosen = name is not None
+        self.name = name or DEFAULT_BACKEND
+        self.warned = False
+
+    def report(self, fault: str) -> None:
+        """Warn of ``fault``, unless a fault was reported before."""
+        if not self.warned:
+            self.warned = True
+            warnings.warn(
+                f"The QP backend {self.name!r} {fault}. The built-in dual method takes over wherever that "
+                "happens; another qp_solver may do better.",
+                FPDWarning,
+                stacklevel=2,
+            )
+
+    def guess_models(self, Q: Array, c: Array, a: Array, floor: Array) -> Array:
+        """Be a ``dual.ModelSolver``: stack the m x m models into one block-diagonal QP."""
+        count, m = c.shape
+        scale = np.maximum(np.abs(c).max(axis=1, keepdims=True), 1.0)
+        Q, c = Q / scale[:, :, None] + _RIDGE * np.eye(m), c / scale
+        size, columns = count * m, np.arange(count * m + 1)
+        block_rows = np.repeat(columns[:-1].reshape(count, m), m, axis=0).ravel()
+        P = sparse.csc_matrix((Q.ravel(), block_rows, m * columns), shape=(size, size))
+        A = sparse.csc_matrix((a.ravel(), columns[:-1] // m, columns), shape=(count, size))
+        solution = self._solve(P=P, q=-c.ravel(), A=A, b=np.zeros(count), lb=floor.ravel())
+        if solution is None:
+            return np.zeros_like(c)
+        u = solution.x.reshape(count, m)
+        # Frank and Wolfe's bound: no vertex of the simplex may promise much more than the answer.
+        gradient, total = slopes_along(Q, u) - c, -dot(a, floor)
+        reach = np.minimum(total[:, None] / a, 1 + np.abs(u - floor).max(axis=1, keepdims=True))
+        level = dot(gradient, u - floor) / total
+        gap = ((level[:, None] * a - gradient) * reach).max(axis=1)
+        right = np.maximum.reduce([gap, np.abs(dot(a, u)) / total, (floor - u).max(axis=1)]) <= _WRONG
+        if not right.all():
+            self.report("gave a wrong answer")
+        return np.where(right[:, None], u, 0.0)
+
+    def primal_weights(self, J: Array, lo: Array, hi: Array) -> Array | None:
+        """Solve one point's QP in (d, t) for J (m, n). Return its multipliers (m,), or None on a fault."""
+        m, n = J.shape
+        norms = row_norms(J[None])[0]
+        # No solution is longer than twice the shortest gradient, or than the box.
+        length = min(norms.min(), float(np.linalg.norm(np.maximum(-lo, hi)))) or 1.0
+        norms = np.where(norms > 0, norms, 1.0)
+        least = norms.min()
+        lb, ub = np.maximum(lo / length, -_REACH), np.minimum(hi / length, _REACH)
+        solution = self._solve(
+            P=sparse.diags(np.append(np.full(n, length / least), 0.0), format="csc"),
+            q=np.append(np.zeros(n), 1.0),
+            G=sparse.csc_matrix(np.column_stack([J / norms[:, None], -least / norms])),
+            h=np.zeros(m),
+            lb=np.append(lb, -2 * _REACH),
+            ub=np.append(ub, 2 * _REACH),
+        )
+        if solution is None:
+            return None
+        w = np.zeros(m) if solution.z is None else np.maximum(solution.z, 0.0) / norms
+        if w.shape == (m,) and 0 < w.sum() < np.inf:
+            w /= w.sum()
+            d = length * solution.x[:n]
+            bound = step_of(w[None], J[None], lo[None], hi[None])[1][0]
+            if (np.abs(np.clip(d, lo, hi) - d).max() <= _WRONG * length) and (
+                J @ d + 0.5 * d @ d - bound <= _WRONG * length * norms
+            ).all():
+                return w
+        self.report("gave a wrong answer")
+        return None
+
+    def _solve(self, **parts: Any) -> Any:
+        """Return a finite ``qpsolvers.Solution`` of the right size, or None."""
+        import qpsolvers
+
+        if self.name not in qpsolvers.sparse_solvers:
+            parts = {key: part.toarray() if sparse.issparse(part) else part for key, part in parts.items()}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                solution = qpsolvers.solve_problem(qpsolvers.Problem(**parts), solver=self.name)
+            if solution.found and np.shape(solution.x) == parts["q"].shape and np.isfinite(solution.x).all():
+                return solution
+            fault = "found no solution"
+        except Exception as error:  # Backends raise whatever they like.
+            fault = f"raised {error!r}"
+        self.report(fault)
+        return None

@@ -1,0 +1,94 @@
+"""The remaining questions that an iteration asks of its parts. Each class here gives the paper's answer."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.part import Part
+from pymoo_fpd.method.procedures import least_hypervolume
+from pymoo_fpd.method.sets import Sets
+
+
+class Schedule(Part):
+    """Says how X^k is worked through: one point at a time."""
+
+    def blocks(self, queue: Sequence[Point]) -> Iterator[slice]:
+        """Split the queue into the groups that are refined together."""
+        return (slice(i, i + 1) for i in range(len(queue)))
+
+    def worst(self, sets: Sequence[Front], corner: Array) -> Front:
+        """Return the set of least hypervolume, as Procedures 1 and 3 need it."""
+        return least_hypervolume(sets, corner)
+
+
+class Ration(Part):
+    """Says which points get a Jacobian: all."""
+
+    @property
+    def tight(self) -> bool:
+        """Whether Jacobians are being held back."""
+        return False
+
+    def to_measure(self, waiting: list[Point], guests: list[Point], sets: Sets) -> list[Point]:
+        """Choose among the points of X^k, and the proposers' guests, that have no direction yet."""
+        return waiting + guests
+
+    def to_explore(self, points: set[Point]) -> set[Point]:
+        """Choose among the points that the crowding heuristic lets explore."""
+        return points
+
+
+class Selection(Part):
+    """Says which points stay in a set: all."""
+
+    def kept(self, front: Front) -> Front:
+        """Return the points that stay, of a front in lexicographic order."""
+        return front
+
+
+class Archive(Part):
+    """Says what the run returns: X^k."""
+
+    def answer(self, previous: Front, hat: Front, following: Front) -> Front:
+        """Return the answer after an iteration that made X-hat, and from it X^(k+1)."""
+        return following
+
+
+class Proposer(Part):
+    """Offers X-hat other points that are worth a try. The paper has no proposer."""
+
+    def guests(self) -> Sequence[Point]:
+        """Return points outside X^k that are to be measured and refined with it."""
+        return ()
+
+    def shelters(self, point: Point) -> bool:
+        """Whether the point is to be refined even if X-hat dominates it."""
+        return False
+
+    def claims_effort(self) -> bool:
+        """Whether exploration should make way for this proposer, everywhere but at the front's ends."""
+        return False
+
+    def propose(self, sets: Sets, hat: Front, leads: list[Point]) -> Evaluating[Front]:
+        """Return X-hat with the points that were good enough.
+
+        ``leads`` holds points that earlier proposers thought promising, good enough or not. It may be added to.
+        """
+        raise NotImplementedError
+
+
+class Start:
+    """Says where a run begins when no points are given: at n points on the diagonal."""
+
+    #: How far inside the bounds the author's program starts, and the most of a narrow box's width that this may take.
+    MARGIN, MOST_MARGIN = 1e-3, 0.25
+    #: The points make an n x n array, which takes 3 GB at this size.
+    MOST_VARIABLES: float = 20_000
+
+    def points(self, low: Array, high: Array, random: np.random.Generator, budget: float) -> Array:
+        """Return start points between ``low`` and ``high``, for a run of ``budget`` evaluations."""
+        margin = np.minimum(self.MARGIN, self.MOST_MARGIN * (high - low))
+        return np.linspace(low + margin, high - margin, len(low))

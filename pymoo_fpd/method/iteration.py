@@ -1,0 +1,174 @@
+"""Algorithm 1 of the paper, with its step numbers.
+
+``measure`` works out theta on X^k, and ``iterate`` makes X^(k+1). Both ask their questions of ``Parts``. With
+the classes of this folder as the parts, they are the paper exactly.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from pymoo_fpd.common import Array, chunks
+from pymoo_fpd.method.choices import Archive, Proposer, Ration, Schedule, Selection
+from pymoo_fpd.method.exploration import Explorer
+from pymoo_fpd.method.front import Front, Point, crowding_distances, values
+from pymoo_fpd.method.line_search import search
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.part import Context
+from pymoo_fpd.method.procedures import armijo_rule, following_set, reference_set
+from pymoo_fpd.method.sets import Sets
+from pymoo_fpd.method.steepest import GRAVE, StepModel
+
+#: The work arrays of a direction solve, each as large as the Jacobians. It sets the size of a batch.
+_WORK_ARRAYS = 16
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The parts of one iteration."""
+
+    context: Context
+    model: StepModel
+    explorer: Explorer
+    schedule: Schedule
+    ration: Ration
+    selection: Selection
+    archive: Archive
+    proposers: Sequence[Proposer]
+
+    def guests(self) -> list[Point]:
+        """Return the points that proposers have refined beside X^k."""
+        return [point for proposer in self.proposers for point in proposer.guests()]
+
+
+#: Steps 17 and 4: X^(k+1) and C^(k+1) from X-hat, the remembered sets, C^k and the reference point.
+Closing: TypeAlias = Callable[[Parts, Front, tuple[Front, ...], Front, Array], tuple[Front, Front]]
+
+
+def begin(parts: Parts, points: Sequence[Point]) -> Sets:
+    """Step 1: make X^0 of the nondominated start points."""
+    front = parts.selection.kept(Front.of(points))
+    for part in parts.context.listeners:
+        part.on_start(points, front)
+    return Sets.first(front)
+
+
+def iterate(parts: Parts, sets: Sets, close: Closing) -> Evaluating[Sets]:
+    """Steps 4 to 18."""
+    context = parts.context
+    hat = sets.reference  # Step 4.
+    queue, explorers = _order(parts, sets.front)
+    queue += parts.guests()
+    for rows in parts.schedule.blocks(queue):  # Step 5.
+        if context.objective.exhausted:
+            hat = hat.inserted(queue[rows.start :])
+            break
+        kept = set(hat.undominated(queue[rows]))  # Step 6.
+        block = [x for x in queue[rows] if x in kept or any(p.shelters(x) for p in parts.proposers)]
+        Z = yield from _refine(parts, block, hat)  # Steps 7 to 11.
+        hat = hat.inserted(Z)  # Step 12.
+        sources = [z for x, z in zip(block, Z, strict=True) if x in explorers]
+        hat = yield from _explore(parts, sources, hat)  # Steps 13 to 16.
+    leads: list[Point] = []
+    for proposer in parts.proposers:
+        hat = yield from proposer.propose(sets, hat, leads)
+
+    M = context.parameters.M
+    corner = np.maximum(sets.corner, hat.F.max(axis=0))
+    window = (*sets.window, sets.front)[-M:] if M else ()
+    hat = parts.selection.kept(hat.filtered())
+    front, reference = close(parts, hat, window, sets.reference, corner)  # Step 17.
+    answer = parts.archive.answer(sets.answer, hat, front)
+    _release(context, sets.front, front, answer)
+    return Sets(sets.k + 1, front, reference, window, corner, answer, context.tally)  # Step 18.
+
+
+def close_monotone(
+    parts: Parts, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
+) -> tuple[Front, Front]:
+    """FPD: X^(k+1) is X-hat, and the next X-hat starts as X^(k+1)."""
+    return hat, hat
+
+
+def close_nonmonotone(
+    parts: Parts, hat: Front, window: tuple[Front, ...], previous: Front, corner: Array
+) -> tuple[Front, Front]:
+    """FPD_NMT: Procedure 3, and then Procedure 1 with the same worst set (Assumption 2)."""
+    worst = parts.schedule.worst([*window, hat], corner)
+    front = parts.selection.kept(following_set(hat, worst))
+    return front, parts.selection.kept(reference_set(front, worst, previous))
+
+
+def measure(parts: Parts, sets: Sets) -> Evaluating[Sets]:
+    """Work out v(x) and theta(x) where they are missing, as step 7 and Assumption 1 need them."""
+    objective, bearings = parts.context.objective, parts.model.bearings
+
+    def waiting(points: Iterable[Point]) -> list[Point]:
+        unaimed = (point for point in points if point not in bearings.direction)
+        return [point for point in unaimed if point in objective.jacobians or bearings.patient_with(point)]
+
+    points = parts.ration.to_measure(waiting(sets.front), waiting(parts.guests()), sets)
+    yield from objective.differentiate(points)
+    for point in points:
+        if point not in objective.jacobians and not objective.starved:
+            bearings.fail(point, GRAVE)
+            bearings.theta[point] = -np.inf
+    points = [point for point in points if point in objective.jacobians]
+    for rows in chunks(len(points), _WORK_ARRAYS * sets.front.F.shape[1] * len(sets.front.points[0].x)):
+        parts.model.aim(points[rows])
+    parts.model.conclude(sets, [*sets.front, *parts.guests()])
+    return replace(sets, measured=not objective.starved)
+
+
+def _order(parts: Parts, front: Front) -> tuple[list[Point], set[Point]]:
+    """Return X^k in the order of work, and the points that the crowding heuristic lets explore.
+
+    The least stationary point comes first (Assumption 1), and the others by falling crowding distance. The
+    front is in lexicographic order, which settles ties.
+    """
+    distance = crowding_distances(front.F)
+    finite, threshold = distance[np.isfinite(distance)], np.inf
+    if len(finite) and not any(proposer.claims_effort() for proposer in parts.proposers):
+        threshold = np.quantile(finite, parts.context.parameters.crowding_quantile)
+    explorers = parts.ration.to_explore(set(front.points[distance >= threshold]))
+    first = np.argmin(parts.model.bearings.thetas(front))
+    others = np.argsort(-distance, kind="stable")
+    return front.points[np.append(first, others[others != first])].tolist(), explorers
+
+
+def _refine(parts: Parts, block: list[Point], hat: Front) -> Evaluating[list[Point]]:
+    """Steps 7 to 11: return z_p for each x_p. It is x_p itself where no step is made."""
+    context, bearings = parts.context, parts.model.bearings
+    aimed = (x for x in block if x in bearings.direction and bearings.patient_with(x))
+    moving = [x for x in aimed if bearings.theta[x] < -context.parameters.sigma]  # Step 7.
+    if not moving:
+        return block
+    plan = parts.model.plan(moving)
+    rule = armijo_rule(values(moving), context.parameters.gamma * plan.slopes, hat.F)
+    outcome = yield from search(context, moving, plan.D, plan.first, rule, plan.rounds)  # Step 8.
+    parts.model.review(moving, plan, outcome)
+    moved = {x: z for x, z in zip(moving, outcome.points, strict=True) if z is not None}
+    for part in context.listeners:
+        part.on_refinement(moving, moved)
+    return [moved.get(x, x) for x in block]
+
+
+def _explore(parts: Parts, points: list[Point], hat: Front) -> Evaluating[Front]:
+    """Steps 13 to 16, from each z_p that is in X-hat and has a Jacobian."""
+    objective, points = parts.context.objective, hat.undominated(points)
+    if points:
+        yield from objective.differentiate(points)
+    points = [point for point in points if point in objective.jacobians]
+    return (yield from parts.explorer.explore(points, hat)) if points else hat
+
+
+def _release(context: Context, old: Front, front: Front, answer: Front) -> None:
+    """End the iteration for the parts, and free the derivatives of the points that are overtaken for good."""
+    staying = {*front, *answer}
+    left = [point for point in old if point not in staying]
+    overtaken = list(set(left).difference(front.undominated(left)))
+    context.objective.forget(overtaken)
+    for part in context.listeners:
+        part.on_iteration(front, overtaken)

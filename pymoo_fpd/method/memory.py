@@ -1,0 +1,70 @@
+"""Where the parts keep what they learn, so that a checkpoint finds all of it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import field
+from typing import Any, TypeVar
+
+from pymoo_fpd.method.front import Point
+
+T = TypeVar("T")
+
+
+class Notes(dict[Point, T]):
+    """One fact for each of some points. A note goes when the run lets go of its point."""
+
+    def hand_down(self, children: Iterable[Point], parents: Iterable[Point]) -> None:
+        """Give each child its parent's note, if it has one."""
+        for child, parent in zip(children, parents, strict=True):
+            if parent in self:
+                self[child] = self[parent]
+
+    def drop(self, points: Iterable[Point]) -> None:
+        """Remove the notes on the points."""
+        for point in self.keys() & points:
+            del self[point]
+
+
+def notes() -> Any:
+    """Declare a field of a state as ``Notes``, empty at first."""
+    return field(default_factory=Notes)
+
+
+class Memory:
+    """The parts' states, by name.
+
+    A state is a dataclass whose fields all have defaults. A field holds ``Notes``, or numbers, strings, arrays
+    and points, alone or in tuples, lists and dictionaries. Arrays are replaced, and never written into.
+    """
+
+    def __init__(self, stored: dict[str, dict[str, Any]] | None = None) -> None:
+        #: A stored state stays a dictionary until a part asks for it.
+        self._states: dict[str, Any] = dict(stored or {})
+
+    def state(self, name: str, kind: type[T]) -> T:
+        """Return the state of that name, which starts as ``kind()``."""
+        state = self._states.get(name, {})
+        if not isinstance(state, kind):
+            state = self._states[name] = kind(**state)
+        return state
+
+    def fields(self) -> dict[str, dict[str, Any]]:
+        """Return every field of every state."""
+        return {name: state if isinstance(state, dict) else vars(state) for name, state in self._states.items()}
+
+    def keep_only(self, points: Iterable[Point]) -> None:
+        """Drop the notes on all points but these, and those that a state itself holds."""
+        values = [value for fields in self.fields().values() for value in fields.values()]
+        alive = {*points, *_points_in(values)}
+        for value in values:
+            if isinstance(value, Notes):
+                value.drop(value.keys() - alive)
+
+
+def _points_in(values: Iterable[Any]) -> Iterator[Point]:
+    for value in values:
+        if isinstance(value, Point):
+            yield value
+        elif isinstance(value, tuple | list):
+            yield from _points_in(value)
+        elif type(value) is dict:
+            yield from _points_in(value.values())

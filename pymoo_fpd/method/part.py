@@ -1,0 +1,85 @@
+"""What all the parts of an iteration share: their context, and the events that they may learn from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.backend import Backend
+from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.memory import Memory
+from pymoo_fpd.method.objective import Objective, Region, Trials
+from pymoo_fpd.method.sets import SearchTally, Sets
+
+
+class Parameters(NamedTuple):
+    """The inputs of Algorithm 1, with sigma_k for the iteration under way."""
+
+    M: int
+    alpha0: float
+    delta: float
+    gamma: float
+    sigma: float
+    crowding_quantile: float
+
+
+@dataclass
+class Context:
+    """The surroundings of one iteration."""
+
+    objective: Objective
+    region: Region
+    parameters: Parameters
+    backend: Backend
+    random: np.random.Generator
+    memory: Memory
+    tally: SearchTally
+    #: The parts that were made with this context, all of which hear every event.
+    listeners: list["Part"] = field(default_factory=list)
+
+    def jacobians_at(self, points: Sequence[Point]) -> Array:
+        """Return a copy of the points' Jacobians (B, m, n)."""
+        known = self.objective.jacobians
+        return np.array([known[point] for point in points])
+
+    def inherit(self, children: Sequence[Point], parents: Sequence[Point]) -> None:
+        """Announce new points, each of which was made from a parent nearby."""
+        for part in self.listeners:
+            part.on_birth(children, parents)
+
+    def children(self, trials: Trials, parents: Sequence[Point]) -> list[Point]:
+        """Return the usable trials as points, and announce them."""
+        points = trials.points()
+        self.inherit(points, [parents[row] for row in trials.usable.tolist()])
+        return points
+
+
+class Part:
+    """A piece of the iteration that can be exchanged.
+
+    A part lives for one generation. What it must remember goes into a state in ``context.memory``.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        context.listeners.append(self)
+
+    def on_start(self, points: Sequence[Point], front: Front) -> None:
+        """The start points have been evaluated, and ``front`` is X^0."""
+
+    def on_sets(self, sets: Sets) -> None:
+        """Evaluations are about to be made around these sets."""
+
+    def on_birth(self, children: Sequence[Point], parents: Sequence[Point]) -> None:
+        """New points have been made, each from a parent nearby."""
+
+    def on_refinement(self, tried: Sequence[Point], moved: dict[Point, Point]) -> None:
+        """Step 8 has searched from the points ``tried``. ``moved`` gives z for each x that found a step."""
+
+    def on_iteration(self, front: Front, overtaken: Sequence[Point]) -> None:
+        """An iteration has ended with X^(k+1) in ``front``, which dominates the points ``overtaken``."""
+
+    def on_new_source(self) -> None:
+        """Jacobians now come from another source, and all that followed from the old ones is void."""

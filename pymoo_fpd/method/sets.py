@@ -1,0 +1,43 @@
+"""The sets that Algorithm 1 carries from one iteration to the next."""
+
+from dataclasses import dataclass
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.front import Front, Point
+
+
+@dataclass
+class SearchTally:
+    """Line searches of both phases, their evaluations, and the sum of their accepted steps."""
+
+    searches: int = 0
+    evaluations: int = 0
+    step_sum: float = 0.0
+
+
+@dataclass(frozen=True)
+class Sets:
+    """The sets after k iterations. A generation replaces them all at once, so a fault cannot tear them."""
+
+    k: int
+    #: X^k and C^k.
+    front: Front
+    reference: Front
+    #: The remembered sets before X^k, oldest first, and the hypervolume's reference point.
+    window: tuple[Front, ...]
+    corner: Array
+    #: What the run would return now.
+    answer: Front
+    tally: SearchTally
+    #: Whether theta has been worked out on X^k.
+    measured: bool = False
+
+    @classmethod
+    def first(cls, front: Front) -> "Sets":
+        """Return the sets at k = 0, where C^0 is X^0."""
+        return cls(0, front, front, (), front.F.max(axis=0), front, SearchTally())
+
+    def all_points(self) -> list[Point]:
+        """Return every point of every set, once."""
+        sets = (self.front, self.reference, *self.window, self.answer)
+        return list(dict.fromkeys(point for points in sets for point in points))

@@ -1,0 +1,103 @@
+"""The step model, and the paper's: the projected steepest common descent direction of equation (2)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.directions import solve_directions
+from pymoo_fpd.method.dual import slopes_along
+from pymoo_fpd.method.front import Front, Point, positions
+from pymoo_fpd.method.line_search import Outcome
+from pymoo_fpd.method.memory import Memory, Notes, notes
+from pymoo_fpd.method.part import Context, Part
+from pymoo_fpd.method.sets import Sets
+
+#: A point is left alone after this many failures, so that one that cannot move does not use up the budget.
+PATIENCE = 6
+#: What a failure counts for if a second try would be just the same: it gets one, in case it was a fluke.
+GRAVE = PATIENCE // 2
+
+
+@dataclass
+class Bearings:
+    """What every step model works out at a point."""
+
+    #: The direction v(x), and the objectives' slopes along it (m,).
+    direction: Notes[Array] = notes()
+    slopes: Notes[Array] = notes()
+    #: theta(x). Until a point has a direction, this is its parent's.
+    theta: Notes[float] = notes()
+    #: How often a Jacobian or a search has failed at the point.
+    failures: Notes[int] = notes()
+
+    @classmethod
+    def of(cls, memory: Memory) -> "Bearings":
+        """Return the run's bearings."""
+        return memory.state("bearings", cls)
+
+    def thetas(self, points: Iterable[Point]) -> Array:
+        """Return theta at the points: minus infinity where nothing is known."""
+        return np.array([self.theta.get(point, -np.inf) for point in points])
+
+    def fail(self, point: Point, count: int) -> None:
+        """Count failures at a point."""
+        self.failures[point] = self.failures.get(point, 0) + count
+
+    def patient_with(self, point: Point) -> bool:
+        """Whether the point may try again."""
+        return self.failures.get(point, 0) < PATIENCE
+
+
+class Plan(NamedTuple):
+    """Line searches: their directions (B, n), first steps (B,), the slopes to ask for, and most trials."""
+
+    D: Array
+    first: Array
+    slopes: Array
+    rounds: float
+
+
+class StepModel(Part):
+    """Says what a Jacobian means for the next step, and for how much is left to gain."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.bearings = Bearings.of(context.memory)
+
+    def aim(self, points: Sequence[Point]) -> None:
+        """Work out v(x) and theta(x) at points that have a Jacobian."""
+        G = self.context.jacobians_at(points)
+        d, theta, _ = solve_directions(G, *self.context.region.steps(positions(points)), self.context.backend)
+        self.note(points, d, slopes_along(G, d), theta)
+
+    def note(self, points: Sequence[Point], D: Array, slopes: Array, theta: Array) -> None:
+        """Store the points' bearings."""
+        self.bearings.direction.update(zip(points, D, strict=True))
+        self.bearings.slopes.update(zip(points, slopes, strict=True))
+        self.bearings.theta.update(zip(points, theta.tolist(), strict=True))
+
+    def conclude(self, sets: Sets, points: Sequence[Point]) -> None:
+        """Finish a measurement of X^k, in which these points could take part."""
+
+    def plan(self, points: Sequence[Point]) -> Plan:
+        """Return the searches of step 8. Every objective is asked for the one slope D(x, v(x))."""
+        D = np.array([self.bearings.direction[point] for point in points])
+        slopes = np.array([self.bearings.slopes[point] for point in points])
+        first = np.full(len(points), self.context.parameters.alpha0)
+        return Plan(D, first, slopes.max(axis=1, keepdims=True), np.inf)
+
+    def review(self, points: Sequence[Point], plan: Plan, outcome: Outcome) -> None:
+        """Learn from the searches that were made to that plan."""
+
+    def on_birth(self, children: Sequence[Point], parents: Sequence[Point]) -> None:
+        self.bearings.theta.hand_down(children, parents)
+
+    def on_iteration(self, front: Front, overtaken: Sequence[Point]) -> None:
+        self.bearings.direction.drop(overtaken)
+
+    def on_new_source(self) -> None:
+        self.bearings.direction.clear()
+        self.bearings.failures.clear()

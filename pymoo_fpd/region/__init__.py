@@ -1,0 +1,1 @@
+"""Where a point may go. No other code sees the bounds."""

@@ -1,0 +1,86 @@
+"""The feasible box, and the sizes that it suggests for the variables."""
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+
+#: A bound of this size is another way to write "no bound". It is obeyed, but says nothing about scale.
+_NO_BOUND = 1e15
+#: So is a pair of bounds that reach this far on both sides of zero.
+_NO_BOUNDS = 1e9
+#: A range that is this many times the points' own size is too wide to size a difference step by.
+_TOO_WIDE = 1e5
+#: No margin takes more than this share of the width, so that some of a narrow box is left.
+_MOST_MARGIN = 0.25
+
+
+class Box:
+    """Bounds ``lower <= x <= upper``, each of shape (n,) and possibly infinite. It is the paper's region."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self._lower, self._upper, self.n_var = lower, upper, len(lower)
+        meant = (lower > -_NO_BOUNDS) | (upper < _NO_BOUNDS)
+        self._has_lower, self._has_upper = meant & (lower > -_NO_BOUND), meant & (upper < _NO_BOUND)
+        #: Which variables have a width that tells their scale, that width or infinity, and which are not fixed.
+        self.closed = (self._has_lower & self._has_upper) | (lower > _NO_BOUND) | (upper < -_NO_BOUND)
+        self.closed &= np.isfinite(lower) & np.isfinite(upper)
+        self.width = np.full(len(lower), np.inf)
+        self.width[self.closed] = upper[self.closed] - lower[self.closed]
+        self.movable = np.flatnonzero(self.width > 0)
+        #: What ``sizes`` takes each variable's range to be.
+        self._range = np.where(self.closed, self.width, 2.0)
+
+    def steps(self, X: Array, columns: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Return the least and the greatest step from the points X, or from values of the variables ``columns``."""
+        return self._lower[columns] - X, self._upper[columns] - X
+
+    def nearest(self, X: Array, columns: Array | slice = slice(None)) -> Array:
+        """Return what is nearest in the box to the points X, or to values of the variables ``columns``."""
+        return np.minimum(np.maximum(X, self._lower[columns]), self._upper[columns])
+
+    def on_boundary(self, X: Array) -> Array:
+        """Mark the entries of X that lie on a bound."""
+        return (self._lower == X) | (self._upper == X)
+
+    def within(self, X: Array, margin: Array) -> Array:
+        """Return the points nearest to X that keep ``margin`` away from the bounds."""
+        return np.minimum(np.maximum(X, self._lower + margin), self._upper - margin)
+
+    def inset(self, X: Array, share: float) -> Array:
+        """Return the points nearest to X that keep a tiny share of the width away from the bounds."""
+        size = np.abs(self._anchor())
+        margin = share * np.where(self.closed, self.width, np.maximum(1.0, size))
+        return self.within(X, np.minimum(np.maximum(margin, 2 * np.spacing(size)), _MOST_MARGIN * self.width))
+
+    def finite_part(self) -> tuple[Array, Array]:
+        """Return finite bounds to draw start points from: the box, with each open side closed nearby."""
+        anchor = self._anchor()
+        reach = np.maximum(1.0, np.abs(anchor)) * np.where(self._has_lower | self._has_upper, 2.0, 1.0)
+        return (
+            np.where(self.closed | self._has_lower, self._lower, anchor - reach),
+            np.where(self.closed | self._has_upper, self._upper, anchor + reach),
+        )
+
+    def _anchor(self) -> Array:
+        return np.where(self._has_lower, self._lower, np.where(self._has_upper, self._upper, 0.0))
+
+    def units(self, X: Array) -> Array:
+        """Return a length (n,) for each variable: its width, or without one the size of the points X."""
+        open_size = 2 * np.maximum(1.0, np.abs(X).max(axis=0))
+        return np.where(self.closed, np.where(self.width > 0, self.width, 1.0), open_size)
+
+    def sizes(self, X: Array, share: float) -> Array:
+        """Return each variable's size at each point: its value, but at least ``share`` of its range."""
+        least = np.where(self.closed, np.maximum(1.0, share * self._range), self._range / 2)
+        return np.minimum(np.maximum(np.abs(X), least), self.width)
+
+    def adopt(self, units: Array, X: Array) -> None:
+        """Let ``sizes`` go by learnt units, and by the points X where all of them are tiny in those units."""
+        share = (np.maximum(np.abs(X).max(axis=0), 1.0) / units).max()
+        self._range = units * min(1.0, _TOO_WIDE * share)
+
+
+def latin_hypercube(count: int, n: int, random: np.random.Generator) -> Array:
+    """Return ``count`` points of the unit box, with one in each of ``count`` slices of every variable."""
+    strata = random.permuted(np.tile(np.arange(count), (n, 1)), axis=1).T
+    return (strata + random.random((count, n))) / count

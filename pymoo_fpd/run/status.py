@@ -1,0 +1,54 @@
+"""Where a run stands in pymoo's loop."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymoo.core.population import Population
+
+from pymoo_fpd.method.sets import SearchTally
+from pymoo_fpd.run.start import StartPoint
+
+
+class Halt(Enum):
+    """The algorithm's own reasons to stop."""
+
+    #: The evaluations that are left do not cover a Jacobian.
+    BUDGET = "budget"
+    #: There is nothing left to evaluate.
+    IDLE = "idle"
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What an algorithm without sets shows: one that has not run, or an entry of a history."""
+
+    Theta: float = np.nan
+    reference_set: Population | None = None
+    tally: SearchTally = field(default_factory=SearchTally)
+
+
+@dataclass
+class Status:
+    """All that the loop remembers, apart from the sets and the parts' states."""
+
+    #: The points that have been drawn, until X^0 is made of them.
+    start: list[StartPoint] | None = None
+    #: ``n_eval`` at the last report, and the generations since it last grew.
+    n_eval: int = 0
+    idle: int = 0
+    halted: Halt | None = None
+    #: During an open ``ask``: ``n_eval`` when it was made, and the outputs that the evaluator usually wants.
+    asked_at: int | None = None
+    values_of: list[str] | None = None
+    #: Whether ``tell`` has brought evaluations that were made elsewhere.
+    outside: bool = False
+    readings: Readings = field(default_factory=Readings)
+
+
+class Rewind(NamedTuple):
+    """Under ask and tell: a snapshot from the start of the generation, and the questions and answers since."""
+
+    snapshot: dict[str, Any]
+    journal: list[Any]

@@ -1,0 +1,165 @@
+"""The quality of the defaults, on budgets well below the 20,000 evaluations of the benchmark."""
+
+import moocore
+import numpy as np
+import pytest
+from helpers import Logged, all_makers, assert_nondominated, bowls, bowls_jacobian, quality
+from pymoo.optimize import minimize
+from pymoo.problems import get_problem
+
+from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD, StationaryFrontTermination
+from pymoo_fpd.benchmark.cases import CASES, start_of
+from pymoo_fpd.benchmark.synthetic import Rescaled, Rotated, Shifted
+from pymoo_fpd.options import ADDITIONS
+from pymoo_fpd.problems import UF8
+
+TARGETS = {
+    **dict.fromkeys(["zdt1-30", "zdt1-1000", "zdt2-30", "zdt2-1000", "zdt3-30", "zdt3-1000"], (0.985, 2500)),
+    **dict.fromkeys(["jos1-5000", "convex-1000", "rescaled-concave-1000"], (0.985, 2000)),
+    **dict.fromkeys(["zdt6-10", "zdt6-1000", "man-500", "man-500-one-start"], (0.985, 6000)),
+    **dict.fromkeys(["rotated-100-1e4", "rescaled-rotated-100", "unbounded-50"], (0.985, 6000)),
+    "dtlz2-10": (0.95, 4000),
+    "sphere-200": (0.95, 14000),
+    "dtlz4-10": (0.94, 10000),
+    **dict.fromkeys(["uf1-30", "uf2-30", "uf7-30"], (0.94, 12000)),
+    "uf8-30": (0.88, 20000),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "cls"),
+    [(name, NonmonotoneFPD) for name in TARGETS] + [(name, FrontProjectedDescent) for name in list(TARGETS)[::3]],
+)
+def test_the_defaults_reach_their_target(name, cls):
+    case, (target, budget) = CASES[name], TARGETS[name]
+    problem = case.build(7)
+    pf = case.true_front(problem)
+    algorithm = cls(sampling=start_of(case, problem)).setup(problem, termination=("n_eval", budget), seed=7)
+    algorithm.next()
+    while algorithm.has_next() and quality(algorithm.opt.get("F"), pf) < target:
+        algorithm.next()
+    assert quality(algorithm.result().F, pf) >= target
+    assert max(len(algorithm.pop), len(algorithm.opt), len(algorithm.reference_set)) <= 100
+
+
+@pytest.mark.filterwarnings("ignore:The QP backend")
+def test_a_surface_grows_into_its_empty_parts():
+    problem = UF8(30)
+    res = minimize(problem, NonmonotoneFPD(jacobian="autograd"), ("n_eval", 20000), seed=3)
+    assert quality(res.F, problem.pareto_front()) > 0.88
+
+
+def test_units_do_not_change_the_run():
+    plain = Shifted(20, 2.0)
+    other = Rescaled(plain)
+    a, b = (minimize(problem, NonmonotoneFPD(), ("n_gen", 3), seed=0) for problem in (plain, other))
+    np.testing.assert_allclose(b.X / other.stretch, a.X, atol=1e-6)
+
+
+@pytest.mark.parametrize("traceable", [False, True])
+@pytest.mark.parametrize(("size", "upper"), [(1e4, np.inf), (2e11, np.inf), (1e-6, np.inf), (1, 1e12)])
+def test_a_variable_whose_bounds_hide_its_size(size, upper, traceable):
+    def f(X):
+        U = X / [1, 1, size]
+        return np.column_stack([np.mean((U - 1) ** 2, axis=1), np.mean((U - 2) ** 2, axis=1)])
+
+    problem = Logged(f, n_var=3, xl=0, xu=np.array([3, 3, upper]), traceable=traceable)
+    res, t = minimize(problem, NonmonotoneFPD(), seed=1), np.linspace(0, 1, 1000)
+    assert quality(res.F, np.column_stack([t**2, (1 - t) ** 2])) > 0.985
+    assert res.success
+
+
+def test_a_start_at_one_objectives_minimum_in_large_units():
+    def f(X):
+        return np.column_stack([1e10 * np.sum(X**2, axis=1), np.sum((X - 1) ** 2, axis=1)])
+
+    assert minimize(Logged(f, traceable=True), NonmonotoneFPD(), seed=0).success
+
+
+def test_escape_leaves_local_fronts():
+    problem = Shifted(4, 0.5, ripples=True)
+    scores = [
+        quality(minimize(problem, NonmonotoneFPD(escape=on), ("n_eval", 8000), seed=0).F, problem.pareto_front())
+        for on in (False, True)
+    ]
+    assert scores[0] < 0.7
+    assert scores[1] > 0.98
+
+
+def test_a_stationary_corner_does_not_hold_the_front():
+    problem = get_problem("zdt2")
+    res = minimize(problem, NonmonotoneFPD(sampling=np.zeros(30)), ("n_eval", 3000), seed=0)
+    assert quality(res.F, problem.pareto_front(1000)) > 0.985
+
+
+@pytest.mark.parametrize("addition", ADDITIONS)
+def test_each_addition_works_off_and_alone(addition):
+    for algorithm in (NonmonotoneFPD(**{addition: False}), NonmonotoneFPD.paper(**{addition: True})):
+        res = minimize(Logged(df=bowls_jacobian), algorithm, ("n_eval", 700), seed=0)
+        assert_nondominated(res.F)
+        assert quality(res.F) > 0.85
+
+
+def test_the_result_is_the_best_front_and_M_governs_the_lag():
+    def run(M):
+        return minimize(Rotated(30, 1e4), NonmonotoneFPD(M=M, pop_size=None), ("n_gen", 9), seed=0, save_history=True)
+
+    res = run(6)
+    seen = np.vstack([entry.pop.get("F") for entry in res.history])
+    assert (res.F[:, None] <= seen[None]).all(axis=2).any(axis=0).all()
+    lags = [quality(r.algorithm.reference_set.get("F"), Rotated(30, 1e4).pareto_front()) for r in (res, run(1))]
+    assert lags[0] < lags[1]
+
+
+@pytest.mark.parametrize("m", [5, 10])
+def test_many_objectives_need_no_exact_hypervolume(monkeypatch, m):
+    for name in ("hypervolume", "hv_contributions"):
+        monkeypatch.delattr(moocore, name)
+    res = minimize(get_problem("dtlz2", n_var=20, n_obj=m), NonmonotoneFPD(), ("n_gen", 20), seed=0)
+    assert len(res.F) == 100
+    assert np.median(np.linalg.norm(res.F, axis=1)) < 1.01
+    assert np.median(res.F.max(axis=0)) > 0.9
+    assert res.algorithm.evaluator.n_eval < 20 * 700
+
+
+def test_the_state_does_not_grow():
+    sizes, notes = [], []
+
+    def count(algorithm):
+        sizes.append(len(algorithm._snapshot()["points"]))
+        notes.append(len(algorithm._ledger.jacobians))
+
+    minimize(
+        Logged(df=bowls_jacobian),
+        NonmonotoneFPD(pop_size=10),
+        ("n_gen", 120),
+        seed=0,
+        callback=count,
+    )
+    assert max(notes) <= max(sizes) <= 7 * 10 + 40
+
+
+@pytest.mark.parametrize("pop_size", [1, 2, 3])
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_tiny_fronts(pop_size, m):
+    res = minimize(get_problem("dtlz2", n_obj=m), NonmonotoneFPD(pop_size=pop_size), ("n_gen", 5), seed=0)
+    assert 1 <= len(res.F) <= pop_size
+
+
+@all_makers
+def test_a_run_stops_by_itself_at_a_stationary_front(make):
+    problem = Logged(lambda X: bowls(X) / 2, lambda X: bowls_jacobian(X) / 2)
+    res = minimize(problem, make(), StationaryFrontTermination(period=8) if make().pop_size is None else None, seed=0)
+    assert res.success
+    assert res.message.startswith("Converged")
+    assert quality(2 * res.F) > 0.99
+
+
+def test_a_front_without_a_limit_is_bounded_by_the_termination():
+    res = minimize(Logged(df=bowls_jacobian), NonmonotoneFPD.paper(), StationaryFrontTermination(n_max_points=50))
+    assert "limit on points" in res.message
+    assert not res.success
+
+
+def test_the_papers_collapse_on_zdt2_is_not_silent():
+    assert "collapsed" in minimize(get_problem("zdt2"), NonmonotoneFPD.paper()).message

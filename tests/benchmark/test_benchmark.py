@@ -1,0 +1,126 @@
+"""The benchmark commands, their runner and their stored results."""
+
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import DATA
+from pymoo.algorithms.moo.nsga2 import NSGA2
+
+from pymoo_fpd.benchmark import paper, speed
+from pymoo_fpd.benchmark.__main__ import main
+from pymoo_fpd.benchmark.runner import run_all
+from pymoo_fpd.benchmark.store import Run, Store, UsageError
+
+PAPER = ["paper", "--quick", "--problems", "jos1", "--sizes", "5", "--evals", "150"]
+
+
+def nsga2(problem, start):
+    return NSGA2(pop_size=10)
+
+
+def broken(problem, start):
+    raise RuntimeError("no licence")
+
+
+def work(job):
+    if job["name"] == "dies":
+        os._exit(1)
+    return Run({"inverse": 1 / len(job["name"])})
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_the_study_has_the_papers_instances():
+    jobs = paper.jobs_for(list(paper.PROBLEMS), list(paper.SIZES), {})
+    assert [sum(job["solver"] == name for job in jobs) for name in ("FPD", *paper.MEMORIES)] == [280, 24, 280, 24]
+    assert paper.instance("MAN", 5)[1].get("X").tolist() == [[-10] * 5]
+
+
+def test_paper_resumes_after_a_kill_and_records_failures(tmp_path, capsys):
+    command = [
+        *PAPER,
+        "--out",
+        str(tmp_path),
+        "--solver",
+        "GA=test_benchmark:nsga2",
+        "--solver",
+        "bad=test_benchmark:broken",
+    ]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
+    with subprocess.Popen([sys.executable, "-m", "pymoo_fpd.benchmark", *command], env=environment) as process:
+        while not list(tmp_path.glob("runs/*.npz")) and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("runs/*.npz")}
+    assert finished
+    assert main(command) == 0
+    assert "1 of 6 runs failed" in capsys.readouterr().out
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
+    assert {path.name for path in tmp_path.glob("*.png")} == {"profiles.png", "memory.png", "flow.png"}
+    purity = {row["solver"]: float(row["purity"]) for row in rows_of(tmp_path / "paper.csv")}
+    assert purity["FPD"] > purity["GA"]
+    assert np.isnan(purity["bad"])
+    assert main([*PAPER[:-1], "151", "--out", str(tmp_path)]) == 2
+    assert "evals = 150, not 151" in capsys.readouterr().err
+
+
+def test_compare(tmp_path, capsys):
+    assert main(["compare", "--quick", "--problems", "jos1-50", "--evals", "600", "--out", str(tmp_path)]) == 0
+    assert "0 of 6 runs failed" in capsys.readouterr().out
+    rows = {row["solver"]: row for row in rows_of(tmp_path / "compare.csv")}
+    assert float(rows["nonmonotone"]["hypervolume"]) > 0.98 > float(rows["nsga2"]["hypervolume"])
+    assert 40 < float(rows["nonmonotone"]["n_eval"]) <= 600
+    assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "fronts.png"}
+
+
+def test_speed_measures_each_case():
+    assert len(list(speed.PARTS["directions"]())) == 3
+
+
+def test_a_job_that_raises_or_kills_its_worker_fails_alone(tmp_path):
+    jobs = [{"name": name} for name in ("dies", "", "good")]
+    died, raised, good = run_all(work, jobs, Store(tmp_path, {}), 2)
+    assert "died" in died.error
+    assert "ZeroDivisionError" in raised.error
+    assert (good.error, good.values) == (None, {"inverse": 0.25})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["paper", "--problems", "UF11"], "Choose from"),
+        (["paper", "--solver", "mine=nowhere:f"], "Cannot import"),
+        (["paper", "--solver", "FPD=test_benchmark:nsga2"], "not yet in use"),
+        (["compare", "--solvers", "nsga3"], "Unknown solver"),
+        (["compare", "--solvers", "monotone:escap=False"], "Did you mean 'escape'"),
+    ],
+)
+def test_mistakes_are_named_before_anything_is_written(tmp_path, capsys, arguments, message):
+    assert main([*arguments, "--out", str(tmp_path / "out")]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_stored_results_of_format_1_load_and_others_are_refused(tmp_path):
+    # Released files: never make these again.
+    folder = Path(shutil.copytree(DATA / "results_format_1", tmp_path / "copy"))
+    settings, job = ({"command": "paper", "seconds": None, "evals": 150}, {"problem": "JOS1", "n": 6, "solver": "FPD"})
+    store = Store(folder, settings)
+    run = store.load(job)
+    assert (run.error, run.values["n_eval"], run.arrays["F"].shape[1]) == (None, 150, 2)
+    (folder / "runs" / "JOS1_6_FPD.npz").write_bytes(b"torn")
+    with pytest.raises(UsageError, match="damaged"):
+        store.load(job)
+    (folder / "settings.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(UsageError, match="Upgrade"):
+        Store(folder, settings)
