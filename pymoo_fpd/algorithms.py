@@ -108,6 +108,9 @@ class FrontProjectedDescent(SteppedAlgorithm):
             ledger.replaced = False
         return sets if ledger.source is None else (yield from measure(parts, sets))
 
+    def _least_theta(self, sets: Sets) -> float:
+        return assembly.stationarity(self._options, self._memory, sets.front).Theta
+
     def _survey(self, sets: Sets) -> Survey:
         return assembly.survey(self._options, self._memory, sets)
 

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pymoo_fpd.additions.adaptive_exploration import AdaptiveExplorer
 from pymoo_fpd.additions.batch import Batches, outer_subsets
 from pymoo_fpd.additions.curvature import BarzilaiBorwein
@@ -11,6 +9,9 @@ from pymoo_fpd.additions.escape import Escape
 from pymoo_fpd.additions.gap_filling import GapFilling
 from pymoo_fpd.additions.keep_best import BestFront
 from pymoo_fpd.additions.learn_scales import LearntUnits
+from pymoo_fpd.additions.quasi_newton.lead import QuasiNewton
+from pymoo_fpd.additions.quasi_newton.shares import KnotsFirst, VouchedFirst, by_knots
+from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
 from pymoo_fpd.additions.ration_jacobians import FewJacobians
 from pymoo_fpd.additions.reject_penalties import PenaltyScreen
 from pymoo_fpd.additions.scaling import ScaledExplorer, ScaledSteps
@@ -21,15 +22,16 @@ from pymoo_fpd.common import USUAL_SIZE
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.screen import Screen
 from pymoo_fpd.method.backend import Backend
-from pymoo_fpd.method.choices import Archive, Proposer, Ration, Schedule, Start
+from pymoo_fpd.method.choices import Archive, Proposer, Ration, Schedule, Selection, Start
 from pymoo_fpd.method.exploration import Explorer, proper_subsets
+from pymoo_fpd.method.front import Front
 from pymoo_fpd.method.iteration import Parts
 from pymoo_fpd.method.memory import Memory
 from pymoo_fpd.method.part import Context, Parameters
 from pymoo_fpd.method.sets import SearchTally, Sets
 from pymoo_fpd.method.steepest import Bearings, StepModel
 from pymoo_fpd.options import Options
-from pymoo_fpd.survey import Survey
+from pymoo_fpd.survey import Stationarity, Survey
 
 #: The published rules search 2**m - 2 subsets at a point, and measure exact hypervolumes.
 _PAPER_MAX_OBJECTIVES = 6
@@ -72,11 +74,16 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
         units = Units(context, oracle.box, widths=options.scaling)
     schedule = Batches(context) if options.batch else Schedule(context)
     ration = FewJacobians(context, options.pop_size) if options.ration_jacobians else Ration(context)
-    selection = Thinning(context, options.pop_size)
+    selection: Selection = Thinning(context, options.pop_size)
+    if options.quasi_newton:
+        ration, selection = KnotsFirst(context, ration), VouchedFirst(context, selection, options.pop_size)
     archive = BestFront(context, selection) if options.keep_best else Archive(context)
-    proposers: list[Proposer] = [Escape(context, units, ration)] if options.escape else []
+    rivals: list[Proposer] = [Escape(context, units, ration)] if options.escape else []
+    proposers = [*rivals]
     if options.gap_filling:
-        proposers = [GapFilling(context, options.pop_size, ration, rivals=proposers), *proposers]
+        proposers.insert(0, GapFilling(context, options.pop_size, ration, rivals))
+    if options.quasi_newton:
+        proposers.append(QuasiNewton(context, units, options.pop_size, rivals))
     model, explorer = _step_model(options, context, units), _explorer(options, context, units)
     return Parts(context, model, explorer, schedule, ration, selection, archive, proposers)
 
@@ -96,15 +103,14 @@ def _explorer(options: Options, context: Context, units: Units) -> Explorer:
     return Explorer(context, subsets)
 
 
+def stationarity(options: Options, memory: Memory, front: Front) -> Stationarity:
+    """Gather what the parts know about how stationary X^k is."""
+    first_order = Stationarity.of(front, Bearings.of(memory))
+    return by_knots(Skeleton.of(memory), first_order) if options.quasi_newton else first_order
+
+
 def survey(options: Options, memory: Memory, sets: Sets) -> Survey:
     """Gather what the parts know about how far the run has come."""
-    front, bearings = sets.front, Bearings.of(memory)
-    return Survey(
-        front=front,
-        # A front without a limit gains a little from every new point, so it is judged by its best hundred.
-        F=thinned(sets.answer, options.pop_size or USUAL_SIZE, memory).F,
-        thetas=bearings.thetas(front),
-        measured=np.array([point in bearings.direction for point in front]),
-        failed=np.array([point in bearings.failures for point in front]),
-        sigma=options.sigma_at(sets.k),
-    )
+    # A front without a limit gains a little from every new point, so it is judged by its best hundred.
+    F = thinned(sets.answer, options.pop_size or USUAL_SIZE, memory).F
+    return Survey(sets.front, F, stationarity(options, memory, sets.front), options.sigma_at(sets.k))

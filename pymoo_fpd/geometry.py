@@ -39,6 +39,12 @@ def comparable_volumes(fronts: Sequence[Array]) -> list[float]:
     return [hypervolume((F - low) / span, np.full(len(low), REFERENCE)) for F in fronts]
 
 
+def gain_in_volume(old: Array, new: Array) -> float:
+    """Return the relative gain in hypervolume from one set of values to another."""
+    before, after = comparable_volumes([old, new])
+    return after / max(before, TINY) - 1
+
+
 def hypervolume(F: Array, corner: Array) -> float:
     """Return the hypervolume at a cost polynomial in m: exact to three objectives, and estimated above.
 

@@ -54,6 +54,7 @@ class Options:
     ration_jacobians: bool = True
     reject_penalties: bool = True
     keep_best: bool = True
+    quasi_newton: bool = True
 
     def __post_init__(self) -> None:
         require("M", self.M, "a whole number, 0 or more", lambda v: v >= 0, whole=True)

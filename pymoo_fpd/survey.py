@@ -10,10 +10,33 @@ from pymoo_fpd.method.front import Front
 from pymoo_fpd.method.steepest import Bearings
 
 
-def least_theta(front: Front, bearings: Bearings) -> float:
-    """Return the least theta over the points that have been measured or have failed, or NaN without any."""
-    tried = (point for point in front if point in bearings.direction or point in bearings.failures)
-    return min((bearings.theta.get(point, -np.inf) for point in tried), default=np.nan)
+@dataclass(frozen=True)
+class Stationarity:
+    """What is known of how stationary X^k is."""
+
+    #: For each point that speaks for the front: its theta, whether that has been measured, and whether a Jacobian or
+    #: a search failed there.
+    thetas: Array
+    measured: Array
+    failed: Array
+    #: False while some check that the front needs is outstanding, and whether the run is working towards it.
+    verified: bool = True
+    busy: bool = False
+
+    @classmethod
+    def of(cls, front: Front, bearings: Bearings) -> "Stationarity":
+        """Return what the step model knows of every point."""
+        measured = np.array([point in bearings.direction for point in front])
+        return cls(bearings.thetas(front), measured, np.array([point in bearings.failures for point in front]))
+
+    @property
+    def Theta(self) -> float:
+        """The least theta over the points that have been measured or have failed, or NaN without any."""
+        return min(self.thetas[self.measured | self.failed].tolist(), default=np.nan)
+
+    def holds(self, tolerance: float) -> bool:
+        """Whether the front is verified, and every point measured with theta >= -tolerance."""
+        return bool(self.verified and self.measured.all() and self.Theta >= -tolerance)
 
 
 @dataclass(frozen=True)
@@ -23,15 +46,12 @@ class Survey:
     #: X^k, and the values by which the run's progress is judged.
     front: Front
     F: Array
-    #: For each point of X^k: its theta, whether that has been measured, and whether something failed there.
-    thetas: Array
-    measured: Array
-    failed: Array
+    stationarity: Stationarity
     sigma: float
 
     def is_stationary(self, tol: float) -> bool:
-        """Whether every point has been measured, and has theta >= -max(tol, sigma_k)."""
-        return bool(self.measured.all() and self.thetas.min() >= -max(tol, self.sigma))
+        """Whether the front is shown to have Theta >= -max(tol, sigma_k)."""
+        return self.stationarity.holds(max(tol, self.sigma))
 
 
 class Surveyed:

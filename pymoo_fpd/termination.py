@@ -7,8 +7,8 @@ from pymoo.core.termination import Termination
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
 
-from pymoo_fpd.common import TINY, Array
-from pymoo_fpd.geometry import comparable_volumes
+from pymoo_fpd.common import Array
+from pymoo_fpd.geometry import gain_in_volume
 from pymoo_fpd.options import require
 from pymoo_fpd.survey import Surveyed
 
@@ -66,24 +66,20 @@ class StationaryFrontTermination(Termination):
         if self.criteria[1].n_max_evals is None:
             self.criteria[1].n_max_evals = _EVALUATIONS + _EVALUATIONS_PER_VARIABLE * algorithm.problem.n_var
         survey = algorithm.survey()
-        F = survey.F
-        if self.anchor is None or _advance(self.anchor, F) > self.ftol:
+        F, known = survey.F, survey.stationarity
+        if self.anchor is None or gain_in_volume(self.anchor, F) > self.ftol:
             self.anchor, self.waited, self.unrest = F, 0, np.inf
         else:
             self.waited += 1
         # While theta is still falling, or Jacobians are still being caught up on, nothing has stalled.
-        unrest = sum(np.maximum(-survey.thetas, self.tol * ~survey.measured)[~survey.failed].tolist())
+        unrest = sum(np.maximum(-known.thetas, self.tol * ~known.measured)[~known.failed].tolist())
         if unrest < 0.5 * self.unrest:
             self.unrest, self.waited = unrest, min(self.waited, self.period)
         patience = self.period * (1 if survey.is_stationary(self.tol) else _STALL_PERIODS)
+        if known.busy:  # Half a period is kept for after the work, for escape to try the finished front.
+            self.waited = min(self.waited, self.period // 2)
         self.settled = self.waited >= patience
         self.overgrown = algorithm.pop_size is None and len(algorithm.opt) >= self.n_max_points
         return max(
             min(1.0, self.waited / patience + self.overgrown), *(limit.update(algorithm) for limit in self.criteria)
         )
-
-
-def _advance(old: Array, new: Array) -> float:
-    """Return the relative gain in hypervolume from the old front to the new."""
-    before, after = comparable_volumes([old, new])
-    return after / max(before, TINY) - 1

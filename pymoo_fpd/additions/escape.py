@@ -70,6 +70,9 @@ class Escape(Proposer):
         effort = 1.0 if party.hunt else float(np.mean(bearings.thetas(sets.front) >= AT_REST))
         ranges = (_RATIONED_SCOUTS, _RATIONED_JUMPS) if self.ration.tight else (_SCOUTS, _JUMPS)
         room, count = (round(least + effort * (most - least)) for least, most in ranges)
+        allowed = self.ration.effort()
+        if allowed is not None:
+            room, count = 0, round(allowed * ranges[1][1])  # Scouts need Jacobians.
         # A learnt unit can be far shorter than the box, so every other generation jumps across the box itself.
         spans = np.where(box.closed, box.width, self.units.base) if sets.k % 2 else self.units.base
         jumps = yield from self._jump(hat, spans, count)
@@ -94,7 +97,7 @@ class Escape(Proposer):
     def _jump(self, front: Front, spans: Array, count: int) -> Evaluating[list[Point]]:
         """Evaluate copies of random points of the front, with a few variables changed by up to ``spans``."""
         box, random, objective = self.units.box, self.context.random, self.context.objective
-        if not len(box.movable):
+        if not (len(box.movable) and count):
             return []
         parents = front.points[random.integers(len(front), size=count)].tolist()
         rows = np.repeat(np.arange(count), random.geometric(_STOP, count))

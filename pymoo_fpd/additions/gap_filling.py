@@ -50,7 +50,9 @@ class GapFilling(Proposer):
         self.size, self.ration, self.rivals = size or USUAL_SIZE, ration, rivals
 
     def propose(self, sets: Sets, hat: Front, leads: list[Point]) -> Evaluating[Front]:
-        fillers, widths = yield from self._fill(hat, self._count(sets.front, len(hat)))
+        if self.ration.effort() is not None:
+            return hat
+        fillers, widths = yield from fill_gaps(self.context, hat, self._count(sets.front, len(hat)))
         wide = np.flatnonzero(widths > _WIDE * (hat.F.shape[1] - 1) ** 2)
         leads += [fillers[row] for row in self.context.random.permutation(wide)[:_WIDE_LEADS]]
         return hat.offered(fillers)
@@ -65,26 +67,29 @@ class GapFilling(Proposer):
             return count
         return int(min(count, max(_FEW, _WORTH_FILLING / np.sqrt(np.median(-thetas) + TINY) - held)))
 
-    def _fill(self, front: Front, count: int) -> Evaluating[tuple[list[Point], Array]]:
-        """Evaluate ``count`` points between neighbours, and some beyond them. Return them and their gaps' widths."""
-        context, random, N = self.context, self.context.random, normalised(front.F)
-        a, b = _neighbours(N, random)
-        widths = np.linalg.norm(N[a] - N[b], axis=1)
-        if not widths.sum() > 0:
-            return [], np.empty(0)
-        # Evenly spaced marks on the gaps laid end to end: a wide gap gets several points, spread over it.
-        edges = np.cumsum(widths**2)
-        marks = (np.arange(count) + random.random()) / count * edges[-1]
-        gap = np.minimum(np.searchsorted(edges, marks), len(edges) - 1)
-        t = (1 + _MIDDLE) / 2 - _MIDDLE * (edges[gap] - marks) / np.maximum(widths[gap] ** 2, TINY)
-        outer, backwards = _outward(N, a, b, int(_OUTWARD_SHARE * count) + 1, random)
-        beyond = 2.0 ** random.uniform(-2, 2, len(outer))
-        gap, t = np.append(gap, outer), np.append(t, np.where(backwards, -beyond, 1 + beyond))
-        X = positions(front.points[a[gap]])
-        X += t[:, None] * (positions(front.points[b[gap]]) - X)
-        trials = yield from context.objective.evaluate(context.region.nearest(X))
-        nearer = front.points[np.where(t < 0.5, a[gap], b[gap])].tolist()
-        return context.children(trials, nearer), widths[gap[trials.usable]]
+
+def fill_gaps(
+    context: Context, front: Front, count: int, *, derivatives: bool | None = None
+) -> Evaluating[tuple[list[Point], Array]]:
+    """Evaluate ``count`` points between neighbours, and some beyond them. Return them and their gaps' widths."""
+    random, N = context.random, normalised(front.F)
+    a, b = _neighbours(N, random)
+    widths = np.linalg.norm(N[a] - N[b], axis=1)
+    if not widths.sum() > 0:
+        return [], np.empty(0)
+    # Evenly spaced marks on the gaps laid end to end: a wide gap gets several points, spread over it.
+    edges = np.cumsum(widths**2)
+    marks = (np.arange(count) + random.random()) / count * edges[-1]
+    gap = np.minimum(np.searchsorted(edges, marks), len(edges) - 1)
+    t = (1 + _MIDDLE) / 2 - _MIDDLE * (edges[gap] - marks) / np.maximum(widths[gap] ** 2, TINY)
+    outer, backwards = _outward(N, a, b, int(_OUTWARD_SHARE * count) + 1, random)
+    beyond = 2.0 ** random.uniform(-2, 2, len(outer))
+    gap, t = np.append(gap, outer), np.append(t, np.where(backwards, -beyond, 1 + beyond))
+    X = positions(front.points[a[gap]])
+    X += t[:, None] * (positions(front.points[b[gap]]) - X)
+    trials = yield from context.objective.evaluate(context.region.nearest(X), derivatives=derivatives)
+    nearer = front.points[np.where(t < 0.5, a[gap], b[gap])].tolist()
+    return context.children(trials, nearer), widths[gap[trials.usable]]
 
 
 def _neighbours(N: Array, random: np.random.Generator) -> tuple[Array, Array]:

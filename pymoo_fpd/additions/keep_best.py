@@ -14,11 +14,13 @@ class BestFront(Archive):
         self.selection = selection
 
     def answer(self, previous: Front, hat: Front, following: Front) -> Front:
-        union = hat.merged(previous)
+        eligible = self.selection.eligible(previous)
+        union = self.selection.eligible(hat.merged(eligible))
         result = self.selection.kept(union)
         if result is not union:
             # Greedy thinning can lose hypervolume. When it would, only the points that dominate old ones get in.
-            old, new = comparable_volumes([previous.F, result.F])
-            if new < old:
-                return self.selection.kept(union.take(covered(-union.F, -previous.F)))
+            old, new = comparable_volumes([eligible.F, result.F])
+            heirs = covered(-union.F, -eligible.F)
+            if new < old and heirs.any():
+                return self.selection.kept(union.take(heirs))
         return result

@@ -3,12 +3,12 @@
 All are plain NumPy without ``dF``, as a user would write them. ``seed`` picks the instance.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pymoo.core.problem import Problem
 from pymoo.util.ref_dirs import get_reference_directions
-from scipy.linalg import eigh
 
 from pymoo_fpd.common import Array
 
@@ -57,13 +57,17 @@ class Rotated(Problem):
         out["F"] = np.column_stack([np.mean(((X - centre) @ factor) ** 2, axis=1) for centre, factor in pairs])
 
     def _calc_pareto_front(self) -> Array:
-        # In the basis V that makes both Hessians diagonal, every weighted sum is minimised by a division.
-        A, B = (factor @ factor.T for factor in self.factors)
-        b, V = eigh(B, A)
-        apart = V.T @ A @ (self.centres[1] - self.centres[0])
-        odds = np.append(0.0, np.geomspace(1e-3 / b.max(), 1e3 / b.min(), _FRONT_POINTS))[:, None]
-        share = np.vstack([odds * b / (1 + odds * b), np.ones_like(b)])
-        return np.column_stack([share**2 @ apart**2, (1 - share) ** 2 @ (b * apart**2)]) / self.n_var
+        return quadratics_front(self.factors, self.centres) / self.n_var
+
+
+def quadratics_front(factors: Sequence[Array] | Array, centres: Array) -> Array:
+    """Return the front of the two objectives ``|(x - centre) @ factor|^2``, without bounds."""
+    # In the basis that makes both Hessians diagonal, every weighted sum is minimised by a division.
+    U, roots, _ = np.linalg.svd(np.linalg.solve(factors[0], factors[1]))
+    b, apart = roots**2, (centres[1] - centres[0]) @ factors[0] @ U
+    odds = np.append(0.0, np.geomspace(1e-3 / b.max(), 1e3 / b.min(), _FRONT_POINTS))[:, None]
+    kept = np.vstack([1 / (1 + odds * b), np.zeros_like(b)])
+    return np.column_stack([(1 - kept) ** 2 @ apart**2, kept**2 @ (b * apart**2)])
 
 
 class ShiftedSphere(Problem):

@@ -8,7 +8,7 @@ import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pymoo.gradient
@@ -18,11 +18,15 @@ from pymoo.core.population import Population
 from pymoo_fpd.common import Array
 from pymoo_fpd.evaluation import views
 from pymoo_fpd.evaluation.budget import allowance
-from pymoo_fpd.evaluation.individuals import Batch, plain, read, unevaluated
+from pymoo_fpd.evaluation.individuals import Batch, read, unevaluated
+from pymoo_fpd.evaluation.tracing import plain
 from pymoo_fpd.method.objective import Evaluating
 
 #: The further calls that it can take to tell a failed trace from a failed objective.
 _RETRIES = 3
+
+#: F (B, m), the Jacobians (B, m, n), and each point's other outputs.
+Traced: TypeAlias = tuple[Array, Array, list[dict[str, Any] | None]]
 
 
 class Request(NamedTuple):
@@ -85,23 +89,23 @@ class Channel:
         """Answer a request with the algorithm's own evaluator."""
         return self._evaluated(views.for_values(self.host.problem), request)
 
-    def traced(self, X: Array, backend: str) -> tuple[Array, Array] | str:
+    def traced(self, X: Array, backend: str) -> Traced | str:
         """Return F and the Jacobians by automatic differentiation, or the reason why it cannot be done.
 
         Code that cannot be traced fails in the same way every time, and works on plain numbers. Any other
         exception is the objective's own, and belongs to the caller.
         """
 
-        def attempt() -> tuple[Array, Array] | Exception:
+        def attempt() -> Traced | Exception:
             view = views.for_tracing(self.host.problem, backend)
             try:
                 with _unboxing(self.host.problem):
                     pop = self._evaluated(view, Request(X, False))
-                return np.array([individual.F for individual in pop]), view.jacobians
+                return np.array([individual.F for individual in pop]), view.jacobians, [i.data or None for i in pop]
             except Exception as error:
                 return error
 
-        def decide() -> tuple[Array, Array] | str:
+        def decide() -> Traced | str:
             first = attempt()
             if not isinstance(first, Exception):
                 return first

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from autograd.tracer import getval
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.tracing import plain
 from pymoo_fpd.method.front import Front, Point
 from pymoo_fpd.method.memory import Memory, Notes, notes
 
@@ -74,13 +74,6 @@ class Showcase:
     def keep_only(self, points: Iterable[Point]) -> None:
         """Let go of the individuals of all other points."""
         self._shown = {point: self._shown[point] for point in points if point in self._shown}
-
-
-def plain(value: Any) -> Any:
-    """Return the numbers inside an autograd value, or inside an object array of them."""
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return np.array([getval(item) for item in value.ravel()]).reshape(value.shape)
-    return getval(value)
 
 
 def read(individuals: Sequence[Individual], X: Array, m: int) -> Batch:

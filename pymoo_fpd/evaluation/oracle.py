@@ -11,6 +11,7 @@ from pymoo_fpd.common import Array, FPDWarning, chunks
 from pymoo_fpd.evaluation.channel import Channel, padded
 from pymoo_fpd.evaluation.check import wrong_objectives
 from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, interior_probes, measure_precision
+from pymoo_fpd.evaluation.individuals import Batch
 from pymoo_fpd.evaluation.screen import Screen, ceiling
 from pymoo_fpd.method.front import Front, Point, positions, values
 from pymoo_fpd.method.memory import Memory, Notes, notes
@@ -97,11 +98,16 @@ class Oracle:
         """Take the sizes of the objectives from the front."""
         self.magnitude = np.abs(front.F).max(axis=0)
 
-    def evaluate(self, X: Array, *, forced: bool = False) -> Evaluating[Trials]:
+    def evaluate(self, X: Array, *, derivatives: bool | None = None, forced: bool = False) -> Evaluating[Trials]:
         # dF comes with F, since asking for it later would be a second evaluation.
         ledger = self.ledger
         with_dF = ledger.source == "problem" or (ledger.source is None and self.wanted in ("auto", "problem"))
-        batch = yield from self.channel.values(X, with_dF=with_dF, forced=forced)
+        with_dF &= derivatives is not False
+        batch = self._traced(X) if derivatives and ledger.source in ("autograd", "jax") else None
+        if batch is None:
+            batch = yield from self.channel.values(X, with_dF=with_dF, forced=forced)
+        else:
+            with_dF = True
         if with_dF and ledger.source is None and not np.isnan(batch.F).all():
             with_dF = any(J is not None and np.isfinite(J).any() for J in batch.jacobians)
             # pymoo fills a dF that was never set with inf. NaN is a dF that is singular here.
@@ -116,6 +122,20 @@ class Oracle:
             return self.adopt(Point(X[row].copy(), batch.F[row].copy(), batch.extras[row]), jacobian)
 
         return Trials(batch.F, point)
+
+    def _traced(self, X: Array) -> Batch | None:
+        """Return values and Jacobians from one trace, or None if the values have to be had on their own."""
+        channel, source = self.channel, str(self.ledger.source)
+        if channel.afford(len(X)) < len(X) or not channel.recorded("may trace", self.may_trace):
+            return None
+        answer = channel.traced(X, source)
+        if isinstance(answer, str):
+            self._give_up(source, answer)
+            self.ledger.source = DIFFERENCES
+            return None
+        F, J, extras = answer
+        F, J = np.where(np.isfinite(F).all(axis=1, keepdims=True), F, np.nan), np.where(self.box.width > 0, J, 0.0)
+        return Batch(F, [jacobian.copy() for jacobian in J], extras)
 
     def adopt(self, point: Point, jacobian: Array | None) -> Point:
         """Return the point, after taking note of the Jacobian that came with it."""
@@ -210,7 +230,7 @@ class Oracle:
             answer = channel.traced(X[:affordable], source)
             if isinstance(answer, str):
                 return answer
-            F, J = answer
+            F, J = answer[:2]
         channel.exhausted |= len(J) < count
         return padded(F, count), padded(J, count)
 

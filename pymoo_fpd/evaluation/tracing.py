@@ -10,13 +10,15 @@ import numpy as np
 import pymoo.gradient
 from autograd.core import VJPNode, add_outgrads
 from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import isbox, trace
+from autograd.tracer import getval, isbox, trace
 from autograd.util import toposort
 
 from pymoo_fpd.common import Array
 
 #: autograd's functions, by the NumPy module and the name of their originals.
 _TWINS = {"numpy": vars(anp), "numpy.linalg": vars(anp.linalg), "numpy.fft": vars(anp.fft)}
+#: The outputs that pymoo gives a meaning.
+_PYMOOS = ("F", "G", "H", "dF", "dG", "dH")
 _lock = threading.Lock()
 _outer_backends: list[str] = []
 
@@ -60,6 +62,34 @@ def value_and_jacobian(function: Callable[[Any], Any], x: Array, m: int, backend
     with _tracing(backend), np.errstate(all="ignore"):
         F, gradients = (_with_jax if backend == "jax" else _with_autograd)(function, x.copy(), seeds)
     return np.asarray(F, dtype=float), np.stack(gradients, axis=-2).astype(float, copy=False)
+
+
+def outputs_and_jacobian(
+    function: Callable[[Any], dict[str, Any]], x: Array, m: int, backend: str
+) -> tuple[dict[str, Any], Array]:
+    """Return F and a function's own further outputs as plain numbers, and the Jacobian of F."""
+    further: dict[str, Any] = {}
+
+    def values(point: Any) -> Any:
+        out = function(point)
+        further.update({key: plain(value) for key, value in out.items() if key not in _PYMOOS})
+        return out.get("F")
+
+    F, J = value_and_jacobian(values, x, m, backend)
+    return {**further, "F": F}, J
+
+
+def plain(value: Any) -> Any:
+    """Return the numbers inside a traced value, or inside a list or an object array of them."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return np.array([plain(item) for item in value.ravel()]).reshape(value.shape)
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if type(value).__module__.startswith("jax"):
+        import jax
+
+        return np.asarray(jax.lax.stop_gradient(value))
+    return getval(value)
 
 
 def _with_autograd(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> tuple[Any, list[Any]]:

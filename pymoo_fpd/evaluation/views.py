@@ -10,7 +10,7 @@ from pymoo.core.problem import LoopedElementwiseEvaluation, Problem
 from pymoo.gradient.automatic import AutomaticDifferentiation
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.evaluation.tracing import value_and_jacobian
+from pymoo_fpd.evaluation.tracing import outputs_and_jacobian
 
 
 def _is_unwrapped(problem: Problem) -> bool:
@@ -81,11 +81,11 @@ class _Traced(_View):
         # pymoo's wrapper would start a second trace inside this one.
         problem = self.viewed.__object__ if isinstance(self.viewed, AutomaticDifferentiation) else self.viewed
 
-        def values(points: Any) -> Any:
-            return for_values(problem).do(points, ["F", "G", "H"], *args, **kwargs)["F"]
+        def outputs(points: Any) -> dict[str, Any]:
+            return for_values(problem).do(points, ["F", "G", "H"], *args, **kwargs)
 
-        F, self.jacobians = value_and_jacobian(values, X, self.n_obj, str(self.traced_by))
-        return {"F": F}
+        out, self.jacobians = outputs_and_jacobian(outputs, X, self.n_obj, str(self.traced_by))
+        return out
 
 
 class _Elementwise(_View):
@@ -129,8 +129,8 @@ class _TracedElement:
 
     def __call__(self, x: Array) -> dict[str, Any]:
         try:
-            F, dF = value_and_jacobian(lambda point: self.function(point).get("F"), x, self.m, self.backend)
+            out, dF = outputs_and_jacobian(self.function, x, self.m, self.backend)
         except Exception as error:
             # Returned, so that every runner goes through the whole batch, and all count the same.
             return {"error": error}
-        return {"F": F, "dF": dF}
+        return {**out, "dF": dF}

@@ -32,6 +32,10 @@ class Ration(Part):
         """Whether Jacobians are being held back."""
         return False
 
+    def effort(self) -> float | None:
+        """Return the share of their full effort that proposers may spend, or None to leave that to them."""
+        return None
+
     def to_measure(self, waiting: list[Point], guests: list[Point], sets: Sets) -> list[Point]:
         """Choose among the points of X^k, and the proposers' guests, that have no direction yet."""
         return waiting + guests
@@ -43,6 +47,10 @@ class Ration(Part):
 
 class Selection(Part):
     """Says which points stay in a set: all."""
+
+    def eligible(self, front: Front) -> Front:
+        """Return the points that may stay if there is room."""
+        return front
 
     def kept(self, front: Front) -> Front:
         """Return the points that stay, of a front in lexicographic order."""

@@ -1,7 +1,7 @@
 """Where the parts keep what they learn, so that a checkpoint finds all of it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import field
+from dataclasses import field, is_dataclass
 from typing import Any, TypeVar
 
 from pymoo_fpd.method.front import Point
@@ -33,7 +33,8 @@ class Memory:
     """The parts' states, by name.
 
     A state is a dataclass whose fields all have defaults. A field holds ``Notes``, or numbers, strings, arrays
-    and points, alone or in tuples, lists and dictionaries. Arrays are replaced, and never written into.
+    and points, alone or in tuples, lists and dictionaries. Arrays are replaced, and never written into. A dataclass
+    inside a state comes back from a checkpoint as the dictionary of its fields, for ``__post_init__`` to rebuild.
     """
 
     def __init__(self, stored: dict[str, dict[str, Any]] | None = None) -> None:
@@ -68,3 +69,5 @@ def _points_in(values: Iterable[Any]) -> Iterator[Point]:
             yield from _points_in(value)
         elif type(value) is dict:
             yield from _points_in(value.values())
+        elif is_dataclass(value):
+            yield from _points_in(vars(value).values())

@@ -54,8 +54,12 @@ class Objective(Protocol):
     def jacobians(self) -> Mapping[Point, Array]:
         """The Jacobians (m, n) that are known."""
 
-    def evaluate(self, X: Array) -> Evaluating[Trials]:
-        """Evaluate points of the region."""
+    def evaluate(self, X: Array, *, derivatives: bool | None = None) -> Evaluating[Trials]:
+        """Evaluate points of the region.
+
+        ``derivatives`` says whether their Jacobians will be wanted, if that is known. Some sources give one in the
+        same evaluation.
+        """
 
     def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
         """Put a finite Jacobian into ``jacobians`` for each of the points that can have one."""

@@ -15,12 +15,11 @@ from pymoo_fpd.evaluation.oracle import Ledger
 from pymoo_fpd.method.backend import Backend
 from pymoo_fpd.method.memory import Memory
 from pymoo_fpd.method.sets import SearchTally, Sets
-from pymoo_fpd.method.steepest import Bearings
 from pymoo_fpd.options import PYMOO_OPTIONS, Options, refuse_unknown
 from pymoo_fpd.output import FPDOutput
 from pymoo_fpd.run import checkpoint
 from pymoo_fpd.run.status import Readings, Rewind, Status
-from pymoo_fpd.survey import Survey, Surveyed, least_theta
+from pymoo_fpd.survey import Survey, Surveyed
 from pymoo_fpd.termination import StationaryFrontTermination
 
 #: A keyword of ``setup`` that is this similar to an option is taken for a slip, and not for a user's own attribute.
@@ -87,6 +86,9 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
         """Raise if the options cannot solve the problem."""
         raise NotImplementedError
 
+    def _least_theta(self, sets: Sets) -> float:
+        raise NotImplementedError
+
     def _survey(self, sets: Sets) -> Survey:
         raise NotImplementedError
 
@@ -118,7 +120,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
         """The least theta over the points of ``pop`` that have been measured: none in generation 1, so NaN."""
         if self._sets is None:
             return self._status.readings.Theta
-        return least_theta(self._sets.front, Bearings.of(self._memory))
+        return self._least_theta(self._sets)
 
     @property
     def reference_set(self) -> Population | None:

@@ -11,7 +11,7 @@ not know is off. A change to any stored name or meaning needs a new number, and 
 
 import copy
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,6 +113,8 @@ def _encoded(value: Any, number: Callable[[Point], int]) -> Any:
         return {"@point": number(value)}
     if isinstance(value, Notes):
         return {"@notes": {number(point): note for point, note in value.items()}}
+    if is_dataclass(value):
+        return _encoded(vars(value), number)
     if type(value) is dict:
         return {key: _encoded(item, number) for key, item in value.items()}
     if type(value) in (tuple, list):

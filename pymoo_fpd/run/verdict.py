@@ -12,7 +12,7 @@ from pymoo_fpd.method.front import Front
 from pymoo_fpd.region.box import Box
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.status import Halt
-from pymoo_fpd.survey import Survey
+from pymoo_fpd.survey import Stationarity, Survey
 from pymoo_fpd.termination import STATIONARY, StationaryFrontTermination
 
 _EVALUATIONS = "Stopped at the limit on evaluations"
@@ -33,11 +33,11 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
         return False, f"{reason}."
     stationary = survey.is_stationary(ours[0].tol if ours else STATIONARY)
     doubt = _doubt(survey.front, ledger, admit(algorithm.problem))
-    size, unmeasured = len(algorithm.opt), int((~survey.measured).sum())
+    size, unmeasured = len(algorithm.opt), int((~survey.stationarity.measured).sum())
     notes = [doubt] if doubt else []
     if reason == _SETTLED and (doubt or not stationary):
         reason = "Stalled: the front has stopped improving"
-        notes = notes or ["Kinks, noise, failing evaluations or bounds far wider than the solutions can cause this."]
+        notes = notes or _observed(survey.stationarity)
     if algorithm.n_jac == 0 and reason in (_EVALUATIONS, _LEFTOVER):
         notes.append(
             "The budget was too small for a single Jacobian, which by finite differences takes "
@@ -67,6 +67,18 @@ def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: Ha
         return "Stopped at the limit on points", False
     limit = next((text for c in met for kind, text in _LIMITS.items() if isinstance(c, kind)), None)
     return (limit, False) if limit else (f"Stopped by {type((met or criteria)[0]).__name__}", True)
+
+
+def _observed(known: Stationarity) -> list[str]:
+    """Return what was seen to keep a stalled front from being shown stationary."""
+    if known.failed.any():
+        return [
+            f"At {known.failed.sum()} of its points, F did not fall as its gradients foretold, or had none: "
+            "that happens at a kink, under noise, and where evaluations fail."
+        ]
+    if not known.measured.all():
+        return ["No step failed. To have every point measured, pass ration_jacobians=False."]
+    return []
 
 
 def _doubt(front: Front, ledger: Ledger, box: Box) -> str | None:

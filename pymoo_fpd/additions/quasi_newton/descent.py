@@ -1,0 +1,127 @@
+"""One point's descent on a fixed, smooth function of its objectives.
+
+The function is a soft maximum, log(sum_j odds_j exp(grip z_j)) / grip, of z = (F - anchor) / scale. It grows with
+every objective, so its minimisers are Pareto optimal. With no grip it is a weighted sum. With grip, its level curves
+bend more sharply than a concave front does, and hold the point near the anchor.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.front import Point
+
+
+@dataclass
+class Descent:
+    """A descent, under way or ended. One that has ended well is a knot."""
+
+    #: Tells its secant pairs from those of others.
+    number: int
+    point: Point
+    #: The function that it lowers. The odds (m,) sum to one.
+    odds: Array
+    scale: Array
+    anchor: Array
+    #: The values (m,) where it last began.
+    origin: Array
+    grip: float = 0.0
+    #: Whether it began before there was any knot.
+    is_first: bool = False
+    #: The objectives that it favours, if it is looking for an end of the front.
+    end: tuple[int, ...] = ()
+    #: The knots between which it began, if it tests their line.
+    between: tuple[int, ...] = ()
+    #: The function's value then, and after each step since.
+    trail: tuple[float, ...] = ()
+    #: What the model still expects to gain, and the strictest level at which the descent has ended.
+    gain: float = np.inf
+    level: int = -1
+    #: The least and the most length for the next step, in the variables' units, and the steps refused in a row.
+    least: float = 0.0
+    most: float = np.inf
+    refusals: int = 0
+    #: Minus that gain over the yardstick, and whether it ended short of a stationary point.
+    theta: float = -np.inf
+    failed: bool = False
+
+    def reopened(self) -> "Descent":
+        """Return a descent that goes on from where this one ended."""
+        return replace(self, origin=self.point.f, trail=(), least=0.0, most=np.inf, refusals=0, failed=False)
+
+    def value(self, f: Array) -> float:
+        """Return the function's value."""
+        z = (f - self.anchor) / self.scale
+        if not self.grip:
+            return float(self.odds @ z)
+        top = z.max()
+        return float(top + np.log1p(self.odds @ np.expm1(self.grip * (z - top))) / self.grip)
+
+    def _shares(self) -> Array:
+        if not self.grip:
+            return self.odds
+        z = (self.point.f - self.anchor) / self.scale
+        shares = self.odds * np.exp(self.grip * (z - z.max()))
+        return shares / shares.sum()
+
+    @property
+    def weights(self) -> Array:
+        """The function's gradient in the objectives (m,), at the point."""
+        return self._shares() / self.scale
+
+    @property
+    def bend(self) -> Array | None:
+        """Its Hessian in the objectives (m, m), or None where that is zero."""
+        if not self.grip:
+            return None
+        w = self.weights
+        return self.grip * (np.diag(w / self.scale) - np.outer(w, w))
+
+
+class Level(NamedTuple):
+    """How well knots are to be placed, as shares of a yardstick."""
+
+    #: A descent ends when its model expects less than ``sure``. The model can be far too modest, so ``likely`` is
+    #: enough only if the last third of its steps gained less than ``slow`` together.
+    sure: float
+    likely: float
+    slow: float
+    #: The error that a filler may have.
+    filler: float
+    #: Whether the yardstick is a point's distance from the best values, and not the front's whole extent.
+    local: bool
+
+
+#: A first sketch, to a hundredth of the hypervolume, and what "Converged" promises: every point within a percent.
+LEVELS = (
+    Level(1e-3, 1e-3, 1e-2, 1e-2, local=False),
+    Level(1e-5, 1e-4, 4e-3, 5e-3, local=True),
+)
+SKETCH, PROMISE = 0, 1
+
+
+class Frame(NamedTuple):
+    """The best and the worst values (m,) of the front, as far as they are known, and the level in force."""
+
+    ideal: Array
+    nadir: Array
+    level: int
+
+    def depth(self, descent: Descent) -> float:
+        """Return the point's distance from the best values, in its own function's units."""
+        return float(descent.weights @ np.maximum(descent.point.f - self.ideal, 0.0))
+
+    def yardstick(self, descent: Descent) -> float:
+        """Return what the descent's gains are measured against."""
+        if LEVELS[self.level].local:
+            return self.depth(descent)
+        if descent.is_first:
+            return descent.trail[0] - descent.trail[-1]  # There is no front yet, only the way that it has come.
+        return self.extent(descent)
+
+    def extent(self, descent: Descent) -> float:
+        """Return the front's extent, in the units of the descent's function."""
+        f = descent.point.f
+        return float(descent.weights @ (np.maximum(self.nadir, f) - np.minimum(self.ideal, f)))

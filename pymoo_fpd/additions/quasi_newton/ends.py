@@ -1,0 +1,88 @@
+"""The ends of the front, each reached by a ladder of weighted sums that care ever less about the other objectives.
+
+An objective's own minimum may be only weakly optimal: far out in the others for no gain. The limit of the ladder is
+not. Where an objective spans many decades, the ladder is long.
+"""
+
+import numpy as np
+
+from pymoo_fpd.additions.batch import outer_subsets
+from pymoo_fpd.additions.quasi_newton.descent import SKETCH, Descent
+from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
+from pymoo_fpd.additions.units import Units
+from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.method.front import Front, Point
+
+#: The other objectives' weights shrink by this factor for the first rung, which is near enough for a sketch, and by
+#: the second for each further one. Longer strides would leave the model behind.
+_FIRST_RUNG, _RUNG = 0.02, 0.01
+#: Their weight, in the front's own units, is at most this in a sketch and at most the second at a true end. The third
+#: is the ladder's last rung, below which they are lost in rounding.
+_SKETCH_SHARE, _TRUE_SHARE, _LAST_SHARE = 0.1, 1e-3, 1e-11
+#: A ladder ends when a rung moves the end by less than this share of the front, as it does at any regular end,
+_MOVE = 0.05
+#: or takes more steps than this, since the next would take more still, for a gain below the true share.
+_DEAR_STEPS = 60
+#: A point has overtaken an end if it is ahead by this share of the front, which is more than a sketch can be off.
+_AHEAD = 0.03
+#: Beyond an end, so many points are tried, up to the second number of front lengths away.
+_LOOKS, _FARTHEST = 6, 30.0
+
+
+def descend_to_ends(skeleton: Skeleton, hat: Front) -> None:
+    """Begin the next rung of each unfinished ladder. A ladder that a point of X-hat has overtaken starts again."""
+    first, K = skeleton.knots[0], skeleton.F
+    span, rungs = np.ptp(K, axis=0), {rung.end: rung for rung in skeleton.rungs}
+    extent = np.ptp(np.vstack([K, hat.F]), axis=0)
+    fresh = hat.take(np.array([point not in skeleton.tried for point in hat]))
+
+    def overtaking(w: Array, level: float) -> Point | None:
+        """Return the point whose weighted sum is far below the level, if there is one."""
+        sums = fresh.F @ w
+        return fresh.points[sums.argmin()] if len(sums) and sums.min() < level - _AHEAD * (w @ extent) else None
+
+    for end in outer_subsets(len(span)):
+        favoured, last = np.isin(np.arange(len(span)), end), rungs.get(end)
+        scale = extent if extent.all() else first.scale
+        w = np.where(favoured, 1.0, _FIRST_RUNG) / scale
+        if last is None:
+            scale = span if span.all() else first.scale
+            w = (1 / span if span.all() else first.weights) * np.where(favoured, 1.0, _FIRST_RUNG)
+        elif overtaking(w, min(last.point.f @ w, (K @ w).min() + 2 * _AHEAD * (w @ extent))) or (
+            K @ w
+        ).min() < last.point.f @ w - 2 * _AHEAD * (w @ extent):
+            skeleton.found = tuple(other for other in skeleton.found if other != end)
+            skeleton.wary |= skeleton.level > SKETCH
+        elif end in skeleton.found:
+            continue
+        elif _is_top(last, favoured, span, skeleton.level):
+            skeleton.found += (end,)
+            continue
+        else:
+            w = last.weights * np.where(favoured, 1.0, _RUNG)
+        # A knot has its Jacobian already, so another point must be well ahead to be the start.
+        point = overtaking(w, (K @ w).min()) or skeleton.knots[int((K @ w).argmin())].point
+        skeleton.begin(point, w * scale, scale).end = end
+
+
+def _is_top(rung: Descent, favoured: Array, span: Array, level: int) -> bool:
+    pull = rung.weights * span
+    share = pull[~favoured].max() / max(pull[favoured].max(), TINY)
+    still = (np.abs(rung.point.f - rung.anchor) <= _MOVE * span).all()
+    if rung.failed or share <= _LAST_SHARE or (still and rung.odds.min() <= _LAST_SHARE):
+        return True
+    if level == SKETCH:
+        return bool(share <= _SKETCH_SHARE)
+    return bool(share <= _TRUE_SHARE and (still or len(rung.trail) > _DEAR_STEPS))
+
+
+def beyond_ends(skeleton: Skeleton, units: Units, random: np.random.Generator) -> Array:
+    """Return points on the line through a curve's ends, outside them, where a front in pieces may go on."""
+    a, b = skeleton.knots[0].point.x, skeleton.knots[-1].point.x
+    lead, X = np.argmax(np.abs(a - b) / units.current), [np.empty((0, len(a)))]
+    for x, d in ((a, a - b), (b, b - a)):
+        lo, hi = units.box.steps(x)
+        room = min(max(lo[lead] / d[lead], hi[lead] / d[lead]), _FARTHEST)
+        count = int(min(_LOOKS, 2 * room))
+        X.append(x + (room * (np.arange(count) + random.random(count)) / max(count, 1))[:, None] * d)
+    return units.box.nearest(np.vstack(X))

@@ -1,0 +1,99 @@
+"""The fillers: points on the lines between those that are vouched for. They need values only."""
+
+import heapq
+
+import numpy as np
+
+from pymoo_fpd.additions.gap_filling import fill_gaps
+from pymoo_fpd.additions.quasi_newton.descent import SKETCH
+from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
+from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.geometry import gain_in_volume, normalised
+from pymoo_fpd.method.front import Front, Point, positions
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.part import Context
+
+#: A curve's sketch is filled until the steps between its points lose this share of its box, and then the second. Most
+#: of the hypervolume is in the first few points, and a knot may yet move. Beside dear Jacobians it is filled at once.
+_SKETCH_LOSSES = (0.013, 0.007)
+#: A curve is filled evenly in at most so many rounds. Later ones make up for fillers that were dominated.
+_EVEN_ROUNDS = 4
+#: A broken line gets this many fillers, to show where the front goes on.
+_ON_BROKEN = 6
+#: On a surface, rounds of random fillers go on while they add this share of the hypervolume, at each level.
+_WORTH_A_ROUND = (4e-3, 4e-4)
+#: Such a round has this share of the front's size, but no more than the second number for each point that is there.
+_ROUND, _PER_POINT = 0.5, 8
+
+
+def spacing_shares(F: Array) -> Array:
+    """Return the share of a curve's spacings that each gap gets, if they are to give the most hypervolume."""
+    roots = _roots(F)
+    return roots / (roots.sum() + TINY)
+
+
+def _roots(F: Array) -> Array:
+    """Return the square root of each gap's area. N spacings, shared out by them, lose their sum squared over 2 N."""
+    return np.sqrt(np.abs(np.diff(normalised(F), axis=0)).prod(axis=1))
+
+
+class Filler:
+    """Fills a front of ``size`` points from a skeleton, in a generation that began with ``answer``."""
+
+    def __init__(self, context: Context, skeleton: Skeleton, size: int, answer: Front) -> None:
+        self.context, self.skeleton, self.size, self.answer = context, skeleton, size, answer
+        if skeleton.unfilled is not None:
+            skeleton.unfilled, skeleton.gained = None, gain_in_volume(skeleton.unfilled, answer.F)
+
+    def is_due(self, hat: Front) -> bool:
+        """Whether another round is worth its evaluations."""
+        skeleton, sketching = self.skeleton, self.skeleton.level == SKETCH
+        if hat.F.shape[1] > 2:
+            return skeleton.fills < 2 or skeleton.gained > _WORTH_A_ROUND[skeleton.level]
+        known = self._known(hat)
+        return skeleton.fills < (len(_SKETCH_LOSSES) if sketching else _EVEN_ROUNDS) and len(known) < self._aim(known)
+
+    def _known(self, hat: Front) -> Front:
+        skeleton = self.skeleton
+        return Front.of([*(knot.point for knot in skeleton.knots), *(p for p in hat if p in skeleton.vouched)])
+
+    def _aim(self, known: Front, *, interim: bool = False) -> int:
+        """Return the number of points that a curve should have now."""
+        skeleton = self.skeleton
+        if (skeleton.level > SKETCH and not interim) or self.context.objective.jacobian_cost > 1:
+            return self.size
+        loss = _SKETCH_LOSSES[-1 if skeleton.fills or interim else 0]
+        return min(self.size, int(_roots(known.F).sum() ** 2 / (2 * loss)) + 2)
+
+    def fill(self, hat: Front, *, interim: bool = False) -> Evaluating[list[Point]]:
+        """Evaluate a round of fillers. An ``interim`` round keeps the front fresh while descents are under way."""
+        context, skeleton = self.context, self.skeleton
+        known, fillers = self._known(hat), []
+        if len(known) > 1 and known.F.shape[1] == 2:
+            X = context.region.nearest(self._along_curve(known, self._aim(known, interim=interim)))
+            fillers = (yield from context.objective.evaluate(X, derivatives=False)).points() if len(X) else []
+        elif len(known) > 1:
+            count = max(1, min(_PER_POINT * len(known), round(_ROUND * self.size)))
+            fillers, _ = yield from fill_gaps(context, known, count, derivatives=False)
+        sound = fillers
+        if fillers and known.F.shape[1] == 2:
+            sound = Front.holding(fillers).points[skeleton.on_sound_lines(Front.holding(fillers).F)].tolist()
+        skeleton.vouched.update(dict.fromkeys(sound, True))
+        skeleton.fills, skeleton.spent, skeleton.unfilled = skeleton.fills + (not interim), 0, self.answer.F
+        return fillers
+
+    def _along_curve(self, known: Front, aim: int) -> Array:
+        """Return evenly spaced points in the gaps, each put where it adds most."""
+        areas = spacing_shares(known.F) ** 2
+        sound = self.skeleton.on_sound_lines((known.F[1:] + known.F[:-1]) / 2)
+        counts = np.where(sound | (self.skeleton.fills > 0), 0, _ON_BROKEN)
+        heap = [(-areas[gap] / 2, gap) for gap in np.flatnonzero(sound).tolist()]
+        heapq.heapify(heap)
+        for _ in range(aim - len(known) if heap else 0):
+            gap = heap[0][1]
+            counts[gap] += 1
+            heapq.heapreplace(heap, (-areas[gap] / ((counts[gap] + 1) * (counts[gap] + 2)), gap))
+        gaps = np.repeat(np.arange(len(counts)), counts)
+        t = (np.arange(len(gaps)) + 1 - (np.cumsum(counts) - counts)[gaps]) / (counts[gaps] + 1)
+        X = positions(known)
+        return X[gaps] + t[:, None] * (X[gaps + 1] - X[gaps])

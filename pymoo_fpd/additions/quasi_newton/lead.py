@@ -1,0 +1,200 @@
+"""The order of work, and when the knots lead.
+
+A first knot descends, and then the ends. Probes and audits add knots wherever the lines between the others go astray,
+and the front is filled. All that is done twice: for a sketch, and then as well as "Converged" promises.
+
+Descents that fail, or a knot that another point beats, show that the problem is rough. The knots then leave the
+Jacobians to the first-order steps of all points, and try again when those have come to rest.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymoo_fpd.additions.quasi_newton.audits import WAVE, audit, challengers, probe_lines, samples
+from pymoo_fpd.additions.quasi_newton.descent import PROMISE, SKETCH
+from pymoo_fpd.additions.quasi_newton.ends import beyond_ends, descend_to_ends
+from pymoo_fpd.additions.quasi_newton.filling import Filler
+from pymoo_fpd.additions.quasi_newton.secants import Secants
+from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
+from pymoo_fpd.additions.quasi_newton.stepper import Stepper
+from pymoo_fpd.additions.quasi_newton.waves import is_wavy
+from pymoo_fpd.additions.units import Units
+from pymoo_fpd.common import USUAL_SIZE
+from pymoo_fpd.geometry import gain_in_volume, normalised
+from pymoo_fpd.method.choices import Proposer
+from pymoo_fpd.method.dual import row_norms
+from pymoo_fpd.method.front import Front, Point, no_worse, values
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.part import Context
+from pymoo_fpd.method.sets import Sets
+
+#: Steps that a descent takes in a generation, and where Jacobians are dear: few enough for callbacks to stay useful.
+_ROUNDS, _DEAR_ROUNDS = 20, 4
+#: During long descents the front is filled anew, whenever they have taken this many evaluations for each of its points.
+_REFILL = 4
+#: The knots give way after this many failures, and one more for each so many knots.
+_FAILURES, _KNOTS_A_FAILURE = 3, 4
+#: So they do after this many descents for each point of the front, and when so many generations of jumps have not
+#: led out of a collapse.
+_MOST_DESCENTS, _STUCK = 3, 3
+#: They also give way if a knot is beaten by this share of the front's extent, which no error of theirs explains.
+_UPSET = 0.02
+#: They then wait at least this many generations, and twice as long each time.
+_WAIT = 15
+#: They wait until the second number of generations have added less than this share of the hypervolume.
+_PROGRESS, _QUIET = 1e-3, 8
+#: With this many points for each objective, a front says more about their scales than one point's gradients do.
+_REAL_FRONT = 10
+#: After this many generations at rest, the run is clearly meant to go on. All points then get their own steps.
+LONG_REST = 30
+
+
+class QuasiNewton(Proposer):
+    """Builds a front of up to ``size`` points from knots. It does not take the lead from ``rivals`` that claim it."""
+
+    def __init__(self, context: Context, units: Units, size: int | None, rivals: Sequence[Proposer]) -> None:
+        super().__init__(context)
+        self.units, self.size, self.rivals = units, size or USUAL_SIZE, rivals
+        self.skeleton, self.secants = Skeleton.of(context.memory), context.memory.state("secants", Secants)
+
+    def on_start(self, points: Sequence[Point], front: Front) -> None:
+        self.skeleton.spread = np.median(values(points), axis=0) - front.F.min(axis=0)
+
+    def on_new_source(self) -> None:
+        self.secants.clear()
+        self.skeleton.start_over(None)
+
+    def propose(self, sets: Sets, hat: Front, leads: list[Point]) -> Evaluating[Front]:
+        skeleton, known = self.skeleton, hat.merged(sets.front)
+        if self._is_upset(known):
+            skeleton.upsets += 1
+            self._give_way()
+        skeleton.vouch_for_betters([p for p in known if p not in skeleton.vouched], [*sets.front, *sets.answer])
+        if not (skeleton.leading or self._takes_over(sets.answer)):
+            return hat
+        # Knots are offered again, since an exception may have lost the generation that found them.
+        known = known.offered([knot.point for knot in skeleton.knots])
+        known = yield from self._work(known, Filler(self.context, skeleton, self.size, sets.answer))
+        patience = _FAILURES + len(skeleton.knots) // _KNOTS_A_FAILURE
+        if skeleton.failures > patience or skeleton.ended > _MOST_DESCENTS * max(self.size, USUAL_SIZE):
+            skeleton.defeats += 1
+            self._give_way()
+        elif skeleton.stuck > _STUCK and not skeleton.toured:
+            skeleton.upsets += 1
+            self._give_way()
+        elif (skeleton.rest or 0) >= LONG_REST:
+            skeleton.waiting = 0
+        return known
+
+    def _is_upset(self, front: Front) -> bool:
+        """Whether a point that the knots did not make has beaten one that had ended for good."""
+        skeleton = self.skeleton
+        knots = [knot for knot in skeleton.knots if knot.level == PROMISE and not knot.failed]
+        if (skeleton.leading and skeleton.rest is None) or not knots:
+            return False
+        K, span = values(knot.point for knot in knots), np.ptp(front.F, axis=0)
+        pairs = zip(*np.nonzero(no_worse(front.F, K)), strict=True)
+        return any(knots[k].weights @ (K[k] - front.F[row] - _UPSET * span) > 0 for row, k in pairs)
+
+    def _give_way(self) -> None:
+        if __import__("pymoo_fpd.additions.quasi_newton.skeleton", fromlist="x").DEBUG:
+            print("   GIVE WAY", self.skeleton.defeats, self.skeleton.upsets)
+        self.secants.clear()
+        self.skeleton.start_over(_WAIT * 2 ** (self.skeleton.defeats + self.skeleton.upsets - 1))
+
+    def _takes_over(self, answer: Front) -> bool:
+        """Count a generation of waiting, and take the lead if the front has stopped improving and is not verified."""
+        skeleton = self.skeleton
+        skeleton.waiting, skeleton.toured = max(0, (skeleton.waiting or 0) - 1), True
+        if skeleton.rest is not None:
+            return False
+        if skeleton.anchor is None or gain_in_volume(skeleton.anchor, answer.F) > _PROGRESS:
+            skeleton.anchor, skeleton.waiting = answer.F, max(skeleton.waiting, _QUIET)
+        if not (skeleton.waiting or any(rival.claims_effort() for rival in self.rivals)):
+            skeleton.waiting = skeleton.anchor = None
+        return skeleton.leading
+
+    def _work(self, hat: Front, filler: Filler) -> Evaluating[Front]:
+        """Go on with the first task that is left, and return X-hat with what it found."""
+        context, skeleton, objective = self.context, self.skeleton, self.context.objective
+        skeleton.stuck += skeleton.collapsed
+        skeleton.wary |= skeleton.collapsed and hat.F.shape[1] > 2
+        if not skeleton.descents:
+            yield from self._begin_descents(hat)
+        if not skeleton.descents and not objective.starved:
+            filling = filler.is_due(hat)
+            if filling:
+                hat = hat.offered((yield from filler.fill(hat)))
+                if skeleton.level == SKETCH:
+                    return hat
+            hat = yield from self._look_beyond(hat)
+            points = challengers(skeleton, hat, self.size)
+            skeleton.complete = skeleton.level == PROMISE and not points
+            points = points or ([] if filling else samples(skeleton, hat))
+            if points:
+                yield from audit(context, self.units, skeleton, points, hat)
+            elif skeleton.level == SKETCH:
+                middle = skeleton.knots[len(skeleton.knots) // 2]
+                if not skeleton.toured and (yield from is_wavy(context, self.units, middle)):
+                    skeleton.upsets += 1
+                    self._give_way()
+                    return hat
+                skeleton.level, skeleton.found, skeleton.passed, skeleton.fills = PROMISE, (), 0, 0
+                return (yield from self._work(hat, filler))
+            elif not (filling or objective.starved):
+                if (skeleton.wary or skeleton.collapsed) and not skeleton.toured:
+                    skeleton.waiting, skeleton.passed = _QUIET, 0
+                else:
+                    skeleton.rest = 0 if skeleton.rest is None else skeleton.rest + 1
+        if skeleton.descents:
+            skeleton.rest, skeleton.complete = None, False
+            hat = yield from self._descend(hat)
+            if len(skeleton.knots) > 1 and skeleton.spent >= _REFILL * self.size:
+                hat = hat.offered((yield from filler.fill(hat, interim=True)))
+        return hat
+
+    def _begin_descents(self, hat: Front) -> Evaluating[None]:
+        context, skeleton = self.context, self.skeleton
+        if not skeleton.knots:
+            yield from self._begin_first(hat)
+            return
+        skeleton.descents = [knot.reopened() for knot in skeleton.knots if knot.level < skeleton.level][:WAVE]
+        if not skeleton.descents:
+            descend_to_ends(skeleton, hat)
+        if not skeleton.descents and hat.F.shape[1] == 2:
+            yield from probe_lines(context, skeleton, skeleton.frame(hat), self.size)
+
+    def _begin_first(self, hat: Front) -> Evaluating[None]:
+        """Begin in the middle of the front, on a sum that weighs the objectives alike."""
+        point = hat.points[np.argmin(normalised(hat.F).max(axis=1))]
+        yield from self.context.objective.differentiate([point])
+        scale = np.maximum(np.ptp(hat.F, axis=0), np.where(point.f == 0, 1.0, np.abs(point.f)))
+        if len(hat) >= _REAL_FRONT * len(scale) and np.ptp(hat.F, axis=0).all():
+            scale = np.ptp(hat.F, axis=0)
+        elif point in self.context.objective.jacobians:
+            norms = row_norms(self.units.scaled([point])[0])[0]
+            scale = np.where((norms > 0) & (norms < np.inf), norms, scale)
+        self.skeleton.begin(point, np.ones(len(scale)), scale).is_first = True
+
+    def _descend(self, hat: Front) -> Evaluating[Front]:
+        skeleton, cost, tally = self.skeleton, self.context.objective.jacobian_cost, self.context.tally
+        frame, before = skeleton.frame(hat), tally.searches
+        stepper = Stepper(self.context, self.units, self.secants, frame)
+        yield from stepper.advance(skeleton.descents, _DEAR_ROUNDS if cost > 1 else _ROUNDS)
+        skeleton.spent += (tally.searches - before + len(skeleton.descents)) * cost
+        descents, skeleton.descents = skeleton.descents, [d for d in skeleton.descents if d.level < skeleton.level]
+        for descent in descents:
+            if descent.level == skeleton.level:
+                skeleton.file(descent, frame)
+        return hat.inserted([descent.point for descent in descents])
+
+    def _look_beyond(self, hat: Front) -> Evaluating[Front]:
+        skeleton, objective = self.skeleton, self.context.objective
+        ends = (skeleton.knots[0].number, skeleton.knots[-1].number)
+        if hat.F.shape[1] > 2 or ends[0] == ends[1] or ends == skeleton.looked:
+            return hat
+        X = beyond_ends(skeleton, self.units, self.context.random)
+        points = (yield from objective.evaluate(X, derivatives=False)).points() if len(X) else []
+        skeleton.looked = ends
+        return hat.offered(points)

@@ -1,0 +1,111 @@
+"""The secant pairs that all descents share, and the pairs that each makes of them.
+
+Two Jacobians give a step s and a change Y (m, n), and so the pair (s, w.Y) for any weights w. Where the objectives
+are quadratic, every pair is exact for every point, and n independent ones are the whole Hessian. That shows as a
+symmetric matrix s_i . y_j. The pairs are then made conjugate, so that no BFGS update undoes an earlier one.
+Elsewhere a descent takes its own latest pairs, after a few that were made nearby.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf, dtrtrs
+
+from pymoo_fpd.additions.quasi_newton.descent import Descent
+from pymoo_fpd.common import BATCH_NUMBERS, TINY, Array
+from pymoo_fpd.method.dual import dot
+
+#: Pairs are kept for up to this many variables while they belong to one quadratic, and for up to the second number
+#: where variables are on their limits. A step costs n times the square of the pairs, and ten times that on a limit.
+_WHOLE, _WHOLE_ON_LIMITS = 600, 200
+#: Otherwise this many are kept, and the second number of them are used.
+_KEPT, _USED = 160, 60
+#: Pairs beyond the number of variables, to make up for dependent ones. It is also the least that is kept.
+_SPARE = 20
+#: Without symmetry, a descent is lent this many pairs at first, and one fewer for every two of its own.
+_LENT = 20
+#: Its latest pairs are always applied last, so that its last step's secant equation holds.
+_LATEST = 3
+#: Pairs whose products differ by less than this share belong to one quadratic.
+_SYMMETRY = 1e-3
+#: A pair is independent of the others if what it adds is this many times their asymmetry, and above rounding.
+_INDEPENDENT, _ROUNDING = 10.0, 1e-11
+#: A pair with a smaller cosine between s and y shows no curvature that can be trusted.
+_LEAST_COSINE = 1e-10
+
+
+class Pairs(NamedTuple):
+    """Steps S and gradient changes Y, both (k, n), oldest first, and scaled so that s . y = 1."""
+
+    S: Array
+    Y: Array
+
+
+@dataclass
+class Secants:
+    """Steps (k, n), their changes in the Jacobian (k, m, n), the values (k, m) there and who took them (k,)."""
+
+    S: Array | None = None
+    Y: Array | None = None
+    F: Array | None = None
+    owner: Array | None = None
+    #: Whether the pairs last given out were made of all that are kept, as one quadratic.
+    whole: bool = False
+
+    def add(self, S: Array, Y: Array, F: Array, owner: Array) -> None:
+        """Take in new pairs, and let the oldest go."""
+        n = S.shape[1]
+        wanted = n + _SPARE if self.whole else 0 if self.S is None else len(self.S)
+        room = max(_SPARE, min(max(wanted, _KEPT), 2 * n + _SPARE, BATCH_NUMBERS // n))
+
+        def joined(old: Array | None, new: Array) -> Array:
+            return new[-room:] if old is None else np.concatenate([old, new])[-room:]
+
+        self.S, self.Y, self.F, self.owner = map(joined, (self.S, self.Y, self.F, self.owner), (S, Y, F, owner))
+
+    def clear(self) -> None:
+        """Forget all pairs."""
+        self.S = self.Y = self.F = self.owner = None
+
+    def pairs(self, descent: Descent, J: Array, units: Array, *, on_limits: bool) -> Pairs | None:
+        """Return the pairs for a descent's function, where the Jacobian is J."""
+        if self.S is None or self.Y is None or self.F is None or self.owner is None:
+            return None
+        w, bend, mine = descent.weights, descent.bend, self.owner == descent.number
+        all_count = len(units) <= (_WHOLE_ON_LIMITS if on_limits else _WHOLE)
+        rows = np.concatenate([np.flatnonzero(~mine), np.flatnonzero(mine)])[0 if all_count else -_USED :]
+        S, Y = self.S[rows], (w @ self.Y)[rows]
+        if bend is not None:
+            Y += (S @ J.T @ bend) @ J
+        sy = dot(S, Y)
+        curved = sy > _LEAST_COSINE * np.sqrt((S * S) @ units**-2 * ((Y * Y) @ units**2))
+        if not curved.any():
+            return None
+        size, rows = 1 / np.sqrt(sy[curved])[:, None], rows[curved]
+        S, Y = S[curved] * size, Y[curved] * size
+        conjugate = _conjugate(S, Y) if len(S) > _LATEST else None
+        self.whole = all_count and conjugate is not None
+        if conjugate is not None:
+            return Pairs(np.vstack([conjugate.S, S[-_LATEST:]]), np.vstack([conjugate.Y, Y[-_LATEST:]]))
+        own, others = np.flatnonzero(mine[rows]), np.flatnonzero(~mine[rows])
+        distances = np.abs(self.F[rows[others]] - descent.point.f) @ w
+        lent = np.sort(others[np.argsort(distances, kind="stable")[: max(0, _LENT - len(own) // 2)]])
+        chosen = np.concatenate([lent, own[-_USED:]])
+        return Pairs(S[chosen], Y[chosen])
+
+
+def _conjugate(S: Array, Y: Array) -> Pairs | None:
+    """Return conjugate pairs that span the given ones, or None unless most belong to one quadratic."""
+    fitting = np.flatnonzero(np.abs(S @ Y[-_LATEST:].T - Y @ S[-_LATEST:].T).max(axis=1) < _SYMMETRY)
+    if 2 * len(fitting) <= len(S) + _LATEST:
+        return None
+    S, Y = S[fitting], Y[fitting]
+    products = S @ Y.T
+    asymmetry = float(np.sqrt(np.square(products - products.T).sum(axis=1).mean()))
+    tolerance = max(_ROUNDING, _INDEPENDENT * asymmetry)
+    factor, order, rank, _ = dpstrf((products + products.T) / 2, tol=tolerance + TINY, lower=1)
+    if rank < 1 or tolerance >= 1:
+        return None
+    chosen, factor = order[:rank] - 1, factor[:rank, :rank]
+    return Pairs(dtrtrs(factor, S[chosen], lower=1)[0], dtrtrs(factor, Y[chosen], lower=1)[0])

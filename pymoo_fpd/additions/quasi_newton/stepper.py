@@ -1,0 +1,221 @@
+"""Quasi-Newton steps for several descents at once, with one batch of evaluations for each round."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymoo_fpd.additions.quasi_newton.descent import LEVELS, Descent, Frame
+from pymoo_fpd.additions.quasi_newton.model import first_guesses, newton_step
+from pymoo_fpd.additions.quasi_newton.secants import Secants
+from pymoo_fpd.additions.units import Units
+from pymoo_fpd.common import EPS, TINY, Array
+from pymoo_fpd.method.front import Point, positions, values
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.part import Context
+
+#: The length of a step without a model, in the variables' units.
+_FIRST_STEP = 0.1
+#: The very first step is turned at random by this share. A start on the diagonal can be a symmetry of the problem,
+#: such as equal neurons, which gradients alone would never leave.
+_TURN = 0.3
+#: After a step that gains this share of what its slope promised, the next is at least the second factor longer.
+_STRAIGHT, _GROWTH = 0.9, 4.0
+#: A search confirms a model that expects next to nothing if it gains at most this many times the tolerance. No
+#: search is needed below the second share of it.
+_CONFIRMED, _BEYOND_DOUBT = 2.0, 1e-3
+#: An end has few points near it, and is the hardest to reach, so it may stop this many times sooner.
+_END_SLACK = 5
+#: A refused step that should have shrunk below this share went too far for its secant pair to mean anything.
+_WILD = 0.01
+#: A refused step shrinks to between these shares of its length. The second is raised to the number of refusals.
+_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5
+#: A descent gives up after so many refusals in a row, by which time its step is lost in rounding or noise.
+_REFUSALS = 12
+#: Where Jacobians are dear, a line gets this many trials, until the next would differ by less than the share.
+_TRIALS, _NEAR_ENOUGH = 6, 0.15
+#: Slow progress is judged on a third of the steps, and on no fewer than this.
+_THIRD, _LEAST_WINDOW = 3, 8
+#: A descent that takes more steps is not on a smooth function.
+_MOST_STEPS = 5000
+#: A change within this share of a value is rounding.
+_ROUNDING = 16 * EPS
+
+
+class Line(NamedTuple):
+    """A descent's next search: the direction (n,), its slope and length, and the function's value at the start."""
+
+    descent: Descent
+    d: Array
+    slope: float
+    length: float
+    value: float
+    #: If the model expects next to nothing: the gain below which the search confirms that. Otherwise negative.
+    confirming: float
+
+
+class Trial(NamedTuple):
+    """The best that a search found: the point unless its evaluation failed, the step, and the function's value."""
+
+    point: Point | None
+    step: float
+    value: float
+
+
+class Stepper:
+    """Moves descents, and learns from their steps."""
+
+    def __init__(self, context: Context, units: Units, secants: Secants, frame: Frame) -> None:
+        self.context, self.box, self.units = context, units.box, units.current
+        self.secants, self.frame = secants, frame
+
+    def advance(self, descents: Sequence[Descent], rounds: int) -> Evaluating[None]:
+        """Take steps. A descent that ends gets the frame's level."""
+        objective = self.context.objective
+        yield from objective.differentiate([descent.point for descent in descents])
+        for _ in range(rounds):
+            if objective.starved:
+                return
+            planned = (self._line(descent) for descent in descents if descent.level < self.frame.level)
+            lines = [line for line in planned if line is not None]
+            if not lines:
+                return
+            yield from self._step(lines)
+
+    def _line(self, descent: Descent) -> Line | None:
+        """Return the descent's next search, or end it."""
+        point, units, level = descent.point, self.units, LEVELS[self.frame.level]
+        J = self.context.objective.jacobians.get(point)
+        if J is None:
+            descent.level, descent.failed = self.frame.level, True
+            return None
+        w, (lo, hi), value = descent.weights, self.box.steps(point.x), descent.value(point.f)
+        g, pairs = w @ J, self.secants.pairs(descent, J, units, on_limits=not (lo.all() and hi.all()))
+        descent.trail = descent.trail or (value,)
+        yardstick = self.frame.yardstick(descent)
+        sure = max(level.sure, self.context.parameters.sigma) * yardstick
+        if pairs is None:
+            d = np.where(np.where(g > 0, lo, hi) == 0, 0.0, -g * units)
+            d = np.clip(d * units * (max(_FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
+            descent.gain = hoped = -float(g @ d) / 2
+        else:
+            usual, softest = first_guesses(pairs, units)
+            d, hoped = newton_step(pairs, usual, g, lo, hi)
+            descent.gain = abs(hoped)
+            if descent.gain <= sure:
+                # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
+                d, hoped = newton_step(pairs, softest, g, lo, hi)
+        descent.theta = -descent.gain / (yardstick + TINY)
+        if self._has_ended(descent, d, abs(hoped), yardstick, sure):
+            descent.level = self.frame.level
+            return None
+        length = float(np.linalg.norm(d / units))
+        d = d * (self.context.parameters.alpha0 * min(max(length, descent.least), descent.most) / length)
+        if descent.is_first and len(descent.trail) == 1 and len(np.unique(lo / units)) < len(d):
+            d = self._turned(d, g)
+        d = np.clip(d, lo, hi)
+        confirming = _CONFIRMED * sure if hoped <= sure and not descent.least else -1.0
+        return Line(descent, d, min(0.0, float(g @ d)), float(np.linalg.norm(d / units)), value, confirming)
+
+    def _turned(self, d: Array, g: Array) -> Array:
+        """Return the step with a random part that leaves its slope alone."""
+        g, turn = g * self.units, self.context.random.standard_normal(len(d))
+        turn -= (turn @ g) / (g @ g + TINY) * g
+        return d + _TURN * np.sqrt(np.mean((d / self.units) ** 2)) * turn * self.units
+
+    def _has_ended(self, descent: Descent, d: Array, hoped: float, yardstick: float, sure: float) -> bool:
+        level, trail, point = LEVELS[self.frame.level], descent.trail, descent.point
+        if hoped <= _ROUNDING * (descent.weights @ np.abs(point.f)):
+            return True
+        if (np.abs(d) <= _ROUNDING * np.maximum(np.abs(point.x), _ROUNDING * self.units)).all():
+            return True
+        if descent.refusals >= _REFUSALS or len(trail) > _MOST_STEPS or not np.isfinite(descent.gain):
+            # The top rungs of a ladder may well ask for more than the gradients' precision can give.
+            excused = max(level.slow * yardstick, level.likely * self.frame.extent(descent) * bool(descent.end))
+            descent.failed = not descent.gain <= excused
+            return True
+        if descent.least:
+            return False
+        if hoped <= _BEYOND_DOUBT * sure:
+            return True
+        window, yardstick = max(_LEAST_WINDOW, len(trail) // _THIRD), yardstick * (_END_SLACK if descent.end else 1)
+        slow = len(trail) > window and trail[-1 - window] - trail[-1] <= level.slow * yardstick
+        return slow and descent.gain <= level.likely * yardstick
+
+    def _step(self, lines: list[Line]) -> Evaluating[None]:
+        context, objective = self.context, self.context.objective
+        trials = yield from self._search(lines)
+        if objective.exhausted and all(trial.point is None for trial in trials):
+            return
+        context.tally.searches += len(lines)
+        going, lower = [], set()
+        for line, trial in zip(lines, trials, strict=True):
+            gain = line.value - trial.value
+            if gain > 0 and gain >= -context.parameters.gamma * trial.step * line.slope and trial.point:
+                context.tally.step_sum += trial.step
+                lower.add(trial.point)
+            if 0 < gain <= line.confirming and not _is_straight(line, trial) and trial.point:
+                line.descent.level = self.frame.level
+                # The last step is taken only if it brought its Jacobian along, which later descents need.
+                if trial.point not in objective.jacobians:
+                    continue
+            going.append((line, trial))
+        yield from objective.differentiate([t.point for _, t in going if t.point is not None and t.point in lower])
+        learnt = []
+        for line, trial in going:
+            descent, old, new = line.descent, line.descent.point, trial.point
+            shrink = _vertex(line, trial.step, trial.value) / trial.step
+            sound = new in objective.jacobians and np.isfinite(objective.jacobians[new].sum())
+            if new is not None and sound and (new in lower or shrink >= _WILD):
+                learnt.append((old, new, descent.number))
+            if new is not None and new in lower and (sound or objective.starved):
+                _accept(line, new, trial)
+            else:
+                descent.least, descent.refusals = 0.0, descent.refusals + 1
+                descent.most = (
+                    trial.step * line.length * max(min(shrink, _MOST_SHRINK**descent.refusals), _LEAST_SHRINK)
+                )
+        if learnt:
+            before, after, owners = zip(*learnt, strict=True)
+            Y = context.jacobians_at(after) - context.jacobians_at(before)
+            self.secants.add(positions(after) - positions(before), Y, values(after), np.array(owners))
+
+    def _search(self, lines: list[Line]) -> Evaluating[list[Trial]]:
+        """Try each line's step. Where Jacobians are dear, go on to the bottom of the line."""
+        context, objective = self.context, self.context.objective
+        X, D = positions(line.descent.point for line in lines), np.array([line.d for line in lines])
+        best, steps, rows = [Trial(None, 1.0, np.inf)] * len(lines), np.ones(len(lines)), list(range(len(lines)))
+        for _ in range(_TRIALS if objective.jacobian_cost > 1 else 1):
+            points = self.box.nearest(X[rows] + steps[rows, None] * D[rows])
+            trials, going = (yield from objective.evaluate(points, derivatives=True)), []
+            context.tally.evaluations += len(rows)
+            for i, row in enumerate(rows):
+                line, step = lines[row], float(steps[row])
+                value = np.inf if np.isnan(trials.F[i, 0]) else line.descent.value(trials.F[i])
+                if value < best[row].value or best[row].value >= line.value:
+                    best[row] = Trial(trials.point(i) if value < np.inf else None, step, value)
+                    steps[row] = min(max(_vertex(line, step, value), _LEAST_SHRINK * step), step / _LEAST_SHRINK)
+                    going += [row] * bool(abs(steps[row] / step - 1) > _NEAR_ENOUGH)
+            rows = going
+            if not rows or objective.exhausted:
+                break
+        return best
+
+
+def _accept(line: Line, point: Point, trial: Trial) -> None:
+    """Move a descent, and set the limits on its next step."""
+    descent, length = line.descent, trial.step * line.length
+    descent.point, descent.trail, descent.refusals = point, (*descent.trail, trial.value), 0
+    descent.least = _GROWTH * length if _is_straight(line, trial) and descent.most == np.inf else 0.0
+    # A limit from a refused step grows while it holds steps back, and goes when it no longer does.
+    descent.most = _GROWTH * length if 2 * line.length >= descent.most else np.inf
+
+
+def _is_straight(line: Line, trial: Trial) -> bool:
+    return trial.value - line.value <= _STRAIGHT * trial.step * line.slope
+
+
+def _vertex(line: Line, step: float, value: float) -> float:
+    """Return the step to the bottom of the parabola through a trial: infinity if it has none, 0 without a value."""
+    rise = value - line.value - step * line.slope
+    return -line.slope * step**2 / (2 * rise) if rise > 0 else np.inf
