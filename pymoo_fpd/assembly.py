@@ -5,6 +5,7 @@ from dataclasses import replace
 from pymoo_fpd.additions.adaptive_exploration import AdaptiveExplorer
 from pymoo_fpd.additions.batch import Batches, outer_subsets
 from pymoo_fpd.additions.curvature import BarzilaiBorwein
+from pymoo_fpd.additions.eager_jacobians import EagerSteps
 from pymoo_fpd.additions.escape import Escape
 from pymoo_fpd.additions.gap_filling import GapFilling
 from pymoo_fpd.additions.keep_best import BestFront
@@ -78,7 +79,8 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
     if options.quasi_newton:
         ration, selection = KnotsFirst(context, ration), VouchedFirst(context, selection, options.pop_size)
     archive = BestFront(context, selection) if options.keep_best else Archive(context)
-    rivals: list[Proposer] = [Escape(context, units, ration)] if options.escape else []
+    rugged = options.quasi_newton and Skeleton.of(memory).rugged
+    rivals: list[Proposer] = [Escape(context, units, ration, rugged=rugged)] if options.escape else []
     proposers = [*rivals]
     if options.gap_filling:
         proposers.insert(0, GapFilling(context, options.pop_size, ration, rivals))
@@ -90,7 +92,7 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
 
 def _step_model(options: Options, context: Context, units: Units) -> StepModel:
     if options.curvature:
-        return BarzilaiBorwein(context, units)
+        return (EagerSteps if options.eager_jacobians else BarzilaiBorwein)(context, units)
     return ScaledSteps(context, units) if options.scaling else StepModel(context)
 
 

@@ -55,6 +55,7 @@ class Options:
     reject_penalties: bool = True
     keep_best: bool = True
     quasi_newton: bool = True
+    eager_jacobians: bool = True
 
     def __post_init__(self) -> None:
         require("M", self.M, "a whole number, 0 or more", lambda v: v >= 0, whole=True)

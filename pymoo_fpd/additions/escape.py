@@ -26,6 +26,8 @@ _SCOUTS, _JUMPS = (8, 40), (2, 20)
 _RATIONED_SCOUTS, _RATIONED_JUMPS = (0, 4), (4, 40)
 #: The descent steps that a scout gets: enough to reach the floor of a small basin.
 _LIFE = 8
+#: Where F is known to be rugged, basins are many and small: there are more jumps, and scouts give up sooner.
+_RUGGED_JUMPS, _RUGGED_LIFE = (4, 60), 5
 #: After an escape the front is probably a local one again, so escape comes first for this many generations.
 _HUNT = 18
 #: A jump stops changing variables with this chance after each, so most change one or two.
@@ -50,9 +52,9 @@ class Party:
 class Escape(Proposer):
     """Jumps from points of X-hat, and makes scouts of the jumps and leads that X-hat dominates."""
 
-    def __init__(self, context: Context, units: Units, ration: Ration) -> None:
+    def __init__(self, context: Context, units: Units, ration: Ration, *, rugged: bool) -> None:
         super().__init__(context)
-        self.units, self.ration = units, ration
+        self.units, self.ration, self.rugged = units, ration, rugged
         self.party, self.bearings = context.memory.state("escape", Party), Bearings.of(context.memory)
         self.moved: dict[Point, Point] = {}
 
@@ -69,12 +71,13 @@ class Escape(Proposer):
         party, box, bearings = self.party, self.units.box, self.bearings
         effort = 1.0 if party.hunt else float(np.mean(bearings.thetas(sets.front) >= AT_REST))
         ranges = (_RATIONED_SCOUTS, _RATIONED_JUMPS) if self.ration.tight else (_SCOUTS, _JUMPS)
+        ranges = (ranges[0], _RUGGED_JUMPS) if self.rugged and self.ration.effort() is None else ranges
         room, count = (round(least + effort * (most - least)) for least, most in ranges)
-        allowed = self.ration.effort()
-        if allowed is not None:
-            room, count = 0, round(allowed * ranges[1][1])  # Scouts need Jacobians.
         # A learnt unit can be far shorter than the box, so every other generation jumps across the box itself.
         spans = np.where(box.closed, box.width, self.units.base) if sets.k % 2 else self.units.base
+        allowed = self.ration.effort()
+        if allowed is not None:  # The scouts get no Jacobians either, and wait.
+            return hat.offered((yield from self._jump(hat, spans, round(allowed * ranges[1][1]))))
         jumps = yield from self._jump(hat, spans, count)
         hat = hat.offered(jumps)
         scouts = [self.moved.get(point, point) for point in party.scouts]
@@ -137,6 +140,6 @@ class Escape(Proposer):
         life.drop(inside)
         staying = [point for point in scouts if self.shelters(point)][:room]
         joining = [point for point in candidates if point not in inside][: room - len(staying)]
-        life.update(dict.fromkeys(joining, _LIFE))
+        life.update(dict.fromkeys(joining, _RUGGED_LIFE if self.rugged else _LIFE))
         self.bearings.theta.drop(joining)  # A parent's theta says nothing about another basin.
         self.party.scouts = (*staying, *joining)

@@ -38,9 +38,10 @@ class Parts:
     archive: Archive
     proposers: Sequence[Proposer]
 
-    def guests(self) -> list[Point]:
+    def guests(self, front: Front) -> list[Point]:
         """Return the points that proposers have refined beside X^k."""
-        return [point for proposer in self.proposers for point in proposer.guests()]
+        members = set(front)
+        return [point for proposer in self.proposers for point in proposer.guests() if point not in members]
 
 
 #: Steps 17 and 4: X^(k+1) and C^(k+1) from X-hat, the remembered sets, C^k and the reference point.
@@ -60,7 +61,7 @@ def iterate(parts: Parts, sets: Sets, close: Closing) -> Evaluating[Sets]:
     context = parts.context
     hat = sets.reference  # Step 4.
     queue, explorers = _order(parts, sets.front)
-    queue += parts.guests()
+    queue += parts.guests(sets.front)
     for rows in parts.schedule.blocks(queue):  # Step 5.
         if context.objective.exhausted:
             hat = hat.inserted(queue[rows.start :])
@@ -109,7 +110,7 @@ def measure(parts: Parts, sets: Sets) -> Evaluating[Sets]:
         unaimed = (point for point in points if point not in bearings.direction)
         return [point for point in unaimed if point in objective.jacobians or bearings.patient_with(point)]
 
-    points = parts.ration.to_measure(waiting(sets.front), waiting(parts.guests()), sets)
+    points = parts.ration.to_measure(waiting(sets.front), waiting(parts.guests(sets.front)), sets)
     yield from objective.differentiate(points)
     for point in points:
         if point not in objective.jacobians and not objective.starved:
@@ -118,7 +119,7 @@ def measure(parts: Parts, sets: Sets) -> Evaluating[Sets]:
     points = [point for point in points if point in objective.jacobians]
     for rows in chunks(len(points), _WORK_ARRAYS * sets.front.F.shape[1] * len(sets.front.points[0].x)):
         parts.model.aim(points[rows])
-    parts.model.conclude(sets, [*sets.front, *parts.guests()])
+    parts.model.conclude(sets, [*sets.front, *parts.guests(sets.front)])
     return replace(sets, measured=not objective.starved)
 
 
@@ -147,7 +148,7 @@ def _refine(parts: Parts, block: list[Point], hat: Front) -> Evaluating[list[Poi
         return block
     plan = parts.model.plan(moving)
     rule = armijo_rule(values(moving), context.parameters.gamma * plan.slopes, hat.F)
-    outcome = yield from search(context, moving, plan.D, plan.first, rule, plan.rounds)  # Step 8.
+    outcome = yield from search(context, moving, plan.D, plan.first, rule, plan.rounds, plan.derivatives)  # Step 8.
     parts.model.review(moving, plan, outcome)
     moved = {x: z for x, z in zip(moving, outcome.points, strict=True) if z is not None}
     for part in context.listeners:

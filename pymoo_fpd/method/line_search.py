@@ -32,10 +32,10 @@ def exploration_rule(reference: Array) -> Rule:
 
 
 def search(
-    context: Context, points: Sequence[Point], D: Array, first: Array, rule: Rule, rounds: float
+    context: Context, points: Sequence[Point], D: Array, first: Array, rule: Rule, rounds: float, derivatives: bool | None = None
 ) -> Evaluating[Outcome]:
     """Run a line search from each point, count them, and announce the new points."""
-    outcome = yield from _backtrack(context, positions(points), D, first, rule, rounds)
+    outcome = yield from _backtrack(context, positions(points), D, first, rule, rounds, derivatives)
     found = {row: new for row, new in enumerate(outcome.points) if new is not None}
     context.inherit(list(found.values()), [points[row] for row in found])
     # Searches that the budget broke off would distort the means.
@@ -46,7 +46,7 @@ def search(
     return outcome
 
 
-def _backtrack(context: Context, X: Array, D: Array, first: Array, rule: Rule, rounds: float) -> Evaluating[Outcome]:
+def _backtrack(context: Context, X: Array, D: Array, first: Array, rule: Rule, rounds: float, derivatives: bool | None) -> Evaluating[Outcome]:
     """Try the steps ``first * delta**h`` along D from X, with one batch of evaluations for each h."""
     objective, delta = context.objective, context.parameters.delta
     points: list[Point | None] = [None] * len(X)
@@ -54,7 +54,7 @@ def _backtrack(context: Context, X: Array, D: Array, first: Array, rule: Rule, r
     last: Array | None = None
     while True:
         steps[rows] = first[rows] * delta**h
-        trials = yield from objective.evaluate(context.region.nearest(X + steps[rows, None] * D))
+        trials = yield from objective.evaluate(context.region.nearest(X + steps[rows, None] * D), derivatives=None if h else derivatives)
         n_trials += len(rows)
         last = trials.F.copy() if last is None else last
         last[rows] = trials.F

@@ -58,6 +58,8 @@ class Plan(NamedTuple):
     first: Array
     slopes: Array
     rounds: float
+    #: Whether the Jacobians of the first trials will be wanted, if that is known.
+    derivatives: bool | None = None
 
 
 class StepModel(Part):

@@ -79,7 +79,8 @@ class Filler:
         if fillers and known.F.shape[1] == 2:
             sound = Front.holding(fillers).points[skeleton.on_sound_lines(Front.holding(fillers).F)].tolist()
         skeleton.vouched.update(dict.fromkeys(sound, True))
-        skeleton.fills, skeleton.spent, skeleton.unfilled = skeleton.fills + (not interim), 0, self.answer.F
+        skeleton.fills, skeleton.unfilled = skeleton.fills + (not interim), self.answer.F
+        skeleton.cost = skeleton.filled_at = skeleton.cost + len(fillers)
         return fillers
 
     def _along_curve(self, known: Front, aim: int) -> Array:

@@ -46,6 +46,11 @@ _WAIT = 15
 _PROGRESS, _QUIET = 1e-3, 8
 #: With this many points for each objective, a front says more about their scales than one point's gradients do.
 _REAL_FRONT = 10
+#: The evaluations after which a look for waves is a small part of the cost.
+_BEFORE_WAVES = 75
+#: An objective's gradient counts as at least this share of the others', each over its spread at the start points. It
+#: may be near its own minimum.
+_LEAST_SLOPE = 0.01
 #: After this many generations at rest, the run is clearly meant to go on. All points then get their own steps.
 LONG_REST = 30
 
@@ -76,16 +81,27 @@ class QuasiNewton(Proposer):
         # Knots are offered again, since an exception may have lost the generation that found them.
         known = known.offered([knot.point for knot in skeleton.knots])
         known = yield from self._work(known, Filler(self.context, skeleton, self.size, sets.answer))
+        wavy = yield from self._finds_waves()
         patience = _FAILURES + len(skeleton.knots) // _KNOTS_A_FAILURE
         if skeleton.failures > patience or skeleton.ended > _MOST_DESCENTS * max(self.size, USUAL_SIZE):
             skeleton.defeats += 1
             self._give_way()
-        elif skeleton.stuck > _STUCK and not skeleton.toured:
+        elif wavy or (skeleton.stuck > _STUCK and not skeleton.toured):
             skeleton.upsets += 1
             self._give_way()
         elif (skeleton.rest or 0) >= LONG_REST:
             skeleton.waiting = 0
         return known
+
+    def _finds_waves(self) -> Evaluating[bool]:
+        """Look for waves, once: after the sketch, or sooner if that is proving so dear that the look hardly counts."""
+        skeleton = self.skeleton
+        due = skeleton.level > SKETCH or skeleton.cost >= _BEFORE_WAVES
+        if skeleton.sounded or not (due and skeleton.knots):
+            return False
+        wavy = yield from is_wavy(self.context, self.units, skeleton.knots[len(skeleton.knots) // 2])
+        skeleton.sounded = True
+        return wavy
 
     def _is_upset(self, front: Front) -> bool:
         """Whether a point that the knots did not make has beaten one that had ended for good."""
@@ -118,11 +134,11 @@ class QuasiNewton(Proposer):
     def _work(self, hat: Front, filler: Filler) -> Evaluating[Front]:
         """Go on with the first task that is left, and return X-hat with what it found."""
         context, skeleton, objective = self.context, self.skeleton, self.context.objective
-        skeleton.stuck += skeleton.collapsed
         skeleton.wary |= skeleton.collapsed and hat.F.shape[1] > 2
         if not skeleton.descents:
             yield from self._begin_descents(hat)
         if not skeleton.descents and not objective.starved:
+            skeleton.stuck += skeleton.collapsed
             filling = filler.is_due(hat)
             if filling:
                 hat = hat.offered((yield from filler.fill(hat)))
@@ -135,13 +151,7 @@ class QuasiNewton(Proposer):
             if points:
                 yield from audit(context, self.units, skeleton, points, hat)
             elif skeleton.level == SKETCH:
-                middle = skeleton.knots[len(skeleton.knots) // 2]
-                if not skeleton.toured and (yield from is_wavy(context, self.units, middle)):
-                    skeleton.upsets += 1
-                    self._give_way()
-                    return hat
                 skeleton.level, skeleton.found, skeleton.passed, skeleton.fills = PROMISE, (), 0, 0
-                return (yield from self._work(hat, filler))
             elif not (filling or objective.starved):
                 if (skeleton.wary or skeleton.collapsed) and not skeleton.toured:
                     skeleton.waiting, skeleton.passed = _QUIET, 0
@@ -150,7 +160,7 @@ class QuasiNewton(Proposer):
         if skeleton.descents:
             skeleton.rest, skeleton.complete = None, False
             hat = yield from self._descend(hat)
-            if len(skeleton.knots) > 1 and skeleton.spent >= _REFILL * self.size:
+            if len(skeleton.knots) > 1 and skeleton.cost - skeleton.filled_at >= _REFILL * self.size:
                 hat = hat.offered((yield from filler.fill(hat, interim=True)))
         return hat
 
@@ -167,13 +177,15 @@ class QuasiNewton(Proposer):
 
     def _begin_first(self, hat: Front) -> Evaluating[None]:
         """Begin in the middle of the front, on a sum that weighs the objectives alike."""
-        point = hat.points[np.argmin(normalised(hat.F).max(axis=1))]
+        point, spread = hat.points[np.argmin(normalised(hat.F).max(axis=1))], self.skeleton.spread
         yield from self.context.objective.differentiate([point])
         scale = np.maximum(np.ptp(hat.F, axis=0), np.where(point.f == 0, 1.0, np.abs(point.f)))
         if len(hat) >= _REAL_FRONT * len(scale) and np.ptp(hat.F, axis=0).all():
             scale = np.ptp(hat.F, axis=0)
         elif point in self.context.objective.jacobians:
             norms = row_norms(self.units.scaled([point])[0])[0]
+            if spread is not None and (spread > 0).all():
+                norms = np.maximum(norms, _LEAST_SLOPE * (norms / spread).max() * spread)
             scale = np.where((norms > 0) & (norms < np.inf), norms, scale)
         self.skeleton.begin(point, np.ones(len(scale)), scale).is_first = True
 
@@ -182,7 +194,7 @@ class QuasiNewton(Proposer):
         frame, before = skeleton.frame(hat), tally.searches
         stepper = Stepper(self.context, self.units, self.secants, frame)
         yield from stepper.advance(skeleton.descents, _DEAR_ROUNDS if cost > 1 else _ROUNDS)
-        skeleton.spent += (tally.searches - before + len(skeleton.descents)) * cost
+        skeleton.cost += (tally.searches - before + len(skeleton.descents)) * cost
         descents, skeleton.descents = skeleton.descents, [d for d in skeleton.descents if d.level < skeleton.level]
         for descent in descents:
             if descent.level == skeleton.level:

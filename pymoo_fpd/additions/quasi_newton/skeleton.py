@@ -44,9 +44,10 @@ class Skeleton:
     tried: Notes[bool] = notes()
     #: The audits passed since one failed.
     passed: int = 0
-    #: The rounds of filling since a knot moved, and the evaluations that descents have taken since the last round.
+    #: The rounds of filling since a knot moved. The evaluations of descents and fillers, now and at the last round.
     fills: int = 0
-    spent: int = 0
+    cost: int = 0
+    filled_at: int = 0
     #: The answer's values before the last round, and the share of hypervolume that the round added.
     unfilled: Array | None = None
     gained: float = np.inf
@@ -70,6 +71,8 @@ class Skeleton:
     #: escape have had their turn to look for it.
     wary: bool = False
     toured: bool = False
+    #: Whether F has been looked at for waves.
+    sounded: bool = False
     #: How far each objective's median lay above its least value at the start points (m,).
     spread: Array | None = None
 
@@ -89,6 +92,11 @@ class Skeleton:
         return self.waiting is None
 
     @property
+    def rugged(self) -> bool:
+        """Whether the knots have ever had to give way."""
+        return self.defeats + self.upsets > 0
+
+    @property
     def F(self) -> Array:
         """The knots' values (K, m)."""
         return values(knot.point for knot in self.knots)
@@ -104,7 +112,7 @@ class Skeleton:
     def start_over(self, waiting: int | None) -> None:
         """Forget the knots."""
         fresh = Skeleton(begun=self.begun, defeats=self.defeats, upsets=self.upsets, spread=self.spread)
-        fresh.waiting, fresh.toured = waiting, self.toured
+        fresh.waiting, fresh.toured, fresh.sounded = waiting, self.toured, self.sounded
         vars(self).update(vars(fresh))
 
     def frame(self, hat: Front) -> Frame:

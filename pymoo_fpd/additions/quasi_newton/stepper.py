@@ -30,7 +30,7 @@ _END_SLACK = 5
 _WILD = 0.01
 #: A refused step shrinks to between these shares of its length. The second is raised to the number of refusals.
 _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5
-#: A descent gives up after so many refusals in a row, by which time its step is lost in rounding or noise.
+#: A descent gives up after so many refused trials in a row, by which time its step is lost in rounding or noise.
 _REFUSALS = 12
 #: Where Jacobians are dear, a line gets this many trials, until the next would differ by less than the share.
 _TRIALS, _NEAR_ENOUGH = 6, 0.15
@@ -68,6 +68,7 @@ class Stepper:
     def __init__(self, context: Context, units: Units, secants: Secants, frame: Frame) -> None:
         self.context, self.box, self.units = context, units.box, units.current
         self.secants, self.frame = secants, frame
+        self.trials = _TRIALS if context.objective.jacobian_cost > 1 else 1
 
     def advance(self, descents: Sequence[Descent], rounds: int) -> Evaluating[None]:
         """Take steps. A descent that ends gets the frame's level."""
@@ -129,7 +130,7 @@ class Stepper:
             return True
         if (np.abs(d) <= _ROUNDING * np.maximum(np.abs(point.x), _ROUNDING * self.units)).all():
             return True
-        if descent.refusals >= _REFUSALS or len(trail) > _MOST_STEPS or not np.isfinite(descent.gain):
+        if descent.refusals * self.trials >= _REFUSALS or len(trail) > _MOST_STEPS or not np.isfinite(descent.gain):
             # The top rungs of a ladder may well ask for more than the gradients' precision can give.
             excused = max(level.slow * yardstick, level.likely * self.frame.extent(descent) * bool(descent.end))
             descent.failed = not descent.gain <= excused
@@ -185,7 +186,7 @@ class Stepper:
         context, objective = self.context, self.context.objective
         X, D = positions(line.descent.point for line in lines), np.array([line.d for line in lines])
         best, steps, rows = [Trial(None, 1.0, np.inf)] * len(lines), np.ones(len(lines)), list(range(len(lines)))
-        for _ in range(_TRIALS if objective.jacobian_cost > 1 else 1):
+        for _ in range(self.trials):
             points = self.box.nearest(X[rows] + steps[rows, None] * D[rows])
             trials, going = (yield from objective.evaluate(points, derivatives=True)), []
             context.tally.evaluations += len(rows)
