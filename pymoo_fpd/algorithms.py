@@ -43,7 +43,8 @@ class FrontProjectedDescent(SteppedAlgorithm):
         qp_solver: A qpsolvers backend that gets every direction QP.
         **options: pymoo's own options, and a True or False for each addition: ``batch``, ``scaling``,
             ``curvature``, ``learn_scales``, ``adaptive_exploration``, ``gap_filling``, ``escape``,
-            ``spread_start``, ``ration_jacobians``, ``reject_penalties`` and ``keep_best``.
+            ``spread_start``, ``ration_jacobians``, ``reject_penalties``, ``keep_best``, ``quasi_newton`` and
+            ``eager_jacobians``.
     """
 
     _option_names = tuple(name for name in OPTION_NAMES if name != "M")

@@ -10,7 +10,7 @@ from pymoo_fpd.additions.escape import Escape
 from pymoo_fpd.additions.gap_filling import GapFilling
 from pymoo_fpd.additions.keep_best import BestFront
 from pymoo_fpd.additions.learn_scales import LearntUnits
-from pymoo_fpd.additions.quasi_newton.lead import QuasiNewton
+from pymoo_fpd.additions.quasi_newton.lead import MOST_OBJECTIVES, QuasiNewton
 from pymoo_fpd.additions.quasi_newton.shares import KnotsFirst, VouchedFirst, by_knots
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
 from pymoo_fpd.additions.ration_jacobians import FewJacobians
@@ -76,18 +76,23 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
     schedule = Batches(context) if options.batch else Schedule(context)
     ration = FewJacobians(context, options.pop_size) if options.ration_jacobians else Ration(context)
     selection: Selection = Thinning(context, options.pop_size)
-    if options.quasi_newton:
+    knots = _has_knots(options, oracle.channel.m)
+    if knots:
         ration, selection = KnotsFirst(context, ration), VouchedFirst(context, selection, options.pop_size)
     archive = BestFront(context, selection) if options.keep_best else Archive(context)
-    rugged = options.quasi_newton and Skeleton.of(memory).rugged
+    rugged = knots and Skeleton.of(memory).rugged
     rivals: list[Proposer] = [Escape(context, units, ration, rugged=rugged)] if options.escape else []
     proposers = [*rivals]
     if options.gap_filling:
         proposers.insert(0, GapFilling(context, options.pop_size, ration, rivals))
-    if options.quasi_newton:
+    if knots:
         proposers.append(QuasiNewton(context, units, options.pop_size, rivals))
     model, explorer = _step_model(options, context, units), _explorer(options, context, units)
     return Parts(context, model, explorer, schedule, ration, selection, archive, proposers)
+
+
+def _has_knots(options: Options, m: int) -> bool:
+    return options.quasi_newton and m <= MOST_OBJECTIVES
 
 
 def _step_model(options: Options, context: Context, units: Units) -> StepModel:
@@ -108,7 +113,7 @@ def _explorer(options: Options, context: Context, units: Units) -> Explorer:
 def stationarity(options: Options, memory: Memory, front: Front) -> Stationarity:
     """Gather what the parts know about how stationary X^k is."""
     first_order = Stationarity.of(front, Bearings.of(memory))
-    return by_knots(Skeleton.of(memory), first_order) if options.quasi_newton else first_order
+    return by_knots(Skeleton.of(memory), first_order) if _has_knots(options, front.F.shape[1]) else first_order
 
 
 def survey(options: Options, memory: Memory, sets: Sets) -> Survey:

@@ -20,7 +20,7 @@ class BestFront(Archive):
         if result is not union:
             # Greedy thinning can lose hypervolume. When it would, only the points that dominate old ones get in.
             old, new = comparable_volumes([eligible.F, result.F])
-            heirs = covered(-union.F, -eligible.F)
+            heirs = covered(-union.F, -eligible.F) | self.selection.essential(union)
             if new < old and heirs.any():
                 return self.selection.kept(union.take(heirs))
         return result

@@ -63,6 +63,9 @@ class LearntUnits(Units):
         s, y = s[sound] ** 2, y[sound] ** 2
         self.seen.append(Evidence(1 / changes[sound] @ y, 1 / lengths[sound] @ s, 1 / lengths[sound] @ y))
 
+    def lengthen(self, distances: Array) -> None:
+        self.lengths.base = np.where(self.box.closed, self.base, np.clip(distances, self.base, _LONGEST))
+
     def revise(self, front: Front) -> None:
         evidence, self.seen = Evidence(*np.sum(self.seen, axis=0)) if self.seen else None, []
         if evidence is not None and evidence.stiffness.any():

@@ -51,6 +51,9 @@ class Units(Part):
     def observe(self, s: Array, y: Array) -> None:
         """Take note of steps s (B, n), which changed the rescaled gradient by y (B, n)."""
 
+    def lengthen(self, distances: Array) -> None:
+        """Take note that the variables seem to have these distances (n,) to go."""
+
     def revise(self, front: Front) -> None:
         """Act on the steps that were observed."""
 

@@ -119,7 +119,7 @@ class Network(Application):
         z = random.standard_normal((rows, inputs)).T
         self.data, self.hidden = np.vstack([z, np.ones(rows)]).T, hidden
         self.targets = np.sin(z[0]) + z[1] * z[2] / 2 + np.array([np.tanh(z[3] + z[4]), (z[5] ** 2 - 1) / 2])
-        self.guess = 0.3 * random.standard_normal(self.n_var)
+        self.guess = random.normal(0.0, 0.3, size=(self.n_var,))
 
     def _forward(self, X: Array) -> tuple[Array, Array, Array]:
         """Return the hidden layer (B, rows, hidden), the output weights (B, hidden) and the errors (B, 2, rows)."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 
 from pymoo_fpd import problems
+from pymoo_fpd.benchmark.applications import Network, Pendulum, Quadratics, Radiotherapy, Valleys
 from pymoo_fpd.benchmark.synthetic import Crashing, Rescaled, Rotated, Shifted, ShiftedSphere, sphere_front
 from pymoo_fpd.common import Array
 
@@ -19,7 +20,7 @@ class Case:
 
     build: Callable[[int], Problem]
     #: "convex" or "concave" for smooth problems with one local front, "hard" for those with curved or thin
-    #: Pareto sets or with failing evaluations, and "multimodal".
+    #: Pareto sets or with failing evaluations, "multimodal", and "application".
     kind: str
     true_front: Callable[[Problem], Array] = lambda problem: problem.pareto_front()
     #: The value of every variable in a single start point, where the usual start is not used.
@@ -40,6 +41,12 @@ def _dtlz(number: int, n: int, kind: str) -> Case:
 
 def _paper(problem: Callable[[int], Problem], n: int, kind: str, start: float | None = None) -> Case:
     return Case(lambda seed: problem(n), kind, start=start)
+
+
+def _application(build: Callable[[], Problem]) -> Case:
+    """Return a case with one instance, whose front takes seconds to find."""
+    front = cache(lambda: build().pareto_front())
+    return Case(lambda seed: build(), "application", lambda problem: front())
 
 
 _UF = {1: problems.UF1, 2: problems.UF2, 4: problems.UF4, 5: problems.UF5, 6: problems.UF6, 7: problems.UF7}
@@ -63,6 +70,12 @@ CASES: dict[str, Case] = {
     "unbounded-50": Case(partial(Rotated, 50, 100.0, size=1000.0, bounded=False), "convex"),
     **{f"dtlz2-{n}": _dtlz(2, n, "concave") for n in (10, 200)},
     **{f"sphere-{n}": Case(partial(ShiftedSphere, n), "concave") for n in (10, 200)},
+    "radiotherapy-504": _application(Radiotherapy),
+    "radiotherapy-3-504": _application(partial(Radiotherapy, 3)),
+    "network-301": _application(Network),
+    "pendulum-100": _application(Pendulum),
+    "valleys-50": _application(Valleys),
+    **{f"quadratics-100-1e{k}": _application(partial(Quadratics, 10.0**k)) for k in (6, 8)},
     "dtlz4-10": _dtlz(4, 10, "hard"),
     **{f"uf{k}-30": _paper(_UF[k], 30, "hard") for k in (1, 2, 7)},
     "uf8-30": Case(lambda seed: problems.UF8(30), "hard", lambda problem: sphere_front()),

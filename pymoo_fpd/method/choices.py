@@ -52,6 +52,10 @@ class Selection(Part):
         """Return the points that may stay if there is room."""
         return front
 
+    def essential(self, front: Front) -> Array:
+        """Mark the points that are worth a place even if that costs hypervolume."""
+        return np.zeros(len(front), dtype=bool)
+
     def kept(self, front: Front) -> Front:
         """Return the points that stay, of a front in lexicographic order."""
         return front

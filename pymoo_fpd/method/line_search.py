@@ -32,7 +32,13 @@ def exploration_rule(reference: Array) -> Rule:
 
 
 def search(
-    context: Context, points: Sequence[Point], D: Array, first: Array, rule: Rule, rounds: float, derivatives: bool | None = None
+    context: Context,
+    points: Sequence[Point],
+    D: Array,
+    first: Array,
+    rule: Rule,
+    rounds: float,
+    derivatives: bool | None = None,
 ) -> Evaluating[Outcome]:
     """Run a line search from each point, count them, and announce the new points."""
     outcome = yield from _backtrack(context, positions(points), D, first, rule, rounds, derivatives)
@@ -46,7 +52,9 @@ def search(
     return outcome
 
 
-def _backtrack(context: Context, X: Array, D: Array, first: Array, rule: Rule, rounds: float, derivatives: bool | None) -> Evaluating[Outcome]:
+def _backtrack(
+    context: Context, X: Array, D: Array, first: Array, rule: Rule, rounds: float, derivatives: bool | None
+) -> Evaluating[Outcome]:
     """Try the steps ``first * delta**h`` along D from X, with one batch of evaluations for each h."""
     objective, delta = context.objective, context.parameters.delta
     points: list[Point | None] = [None] * len(X)
@@ -54,7 +62,9 @@ def _backtrack(context: Context, X: Array, D: Array, first: Array, rule: Rule, r
     last: Array | None = None
     while True:
         steps[rows] = first[rows] * delta**h
-        trials = yield from objective.evaluate(context.region.nearest(X + steps[rows, None] * D), derivatives=None if h else derivatives)
+        trials = yield from objective.evaluate(
+            context.region.nearest(X + steps[rows, None] * D), derivatives=None if h else derivatives
+        )
         n_trials += len(rows)
         last = trials.F.copy() if last is None else last
         last[rows] = trials.F

@@ -85,7 +85,8 @@ def _doubt(front: Front, ledger: Ledger, box: Box) -> str | None:
     """Return why stationarity would mean nothing in this run, if there is a reason."""
     if ledger.refuted:
         return "Its Jacobians disagree with finite differences."
-    flat = all(point in ledger.jacobians and not ledger.jacobians[point].any() for point in front)
+    known = [ledger.jacobians[point] for point in front if point in ledger.jacobians]
+    flat = bool(known) and not any(J.any() for J in known)
     # One point without a gradient is a common minimum, if the ground around it slopes or nothing can move.
     if flat and (len(front) > 1 or not ledger.sloping) and len(box.movable):
         return (

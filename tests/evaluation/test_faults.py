@@ -118,7 +118,7 @@ def test_an_exception_reaches_the_caller_and_the_run_goes_on(cls, source, error)
 
     problem.f, raised = f, 0
     algorithm = cls().setup(
-        problem, termination=("n_gen", 12), seed=0, callback=lambda a: fronts.append(a.opt.get("F"))
+        problem, termination=("n_gen", 18), seed=0, callback=lambda a: fronts.append(a.opt.get("F"))
     )
     while algorithm.has_next():
         try:
@@ -127,7 +127,7 @@ def test_an_exception_reaches_the_caller_and_the_run_goes_on(cls, source, error)
             assert caught is error
             assert algorithm.opt is None or np.array_equal(algorithm.opt.get("F"), fronts[-1])
             raised += 1
-    assert (raised, len(fronts), algorithm.jacobian_source) == (8, 13, source)
+    assert (raised, len(fronts), algorithm.jacobian_source) == (8, 19, source)
     assert quality(algorithm.result().F) > 0.985
     assert algorithm.evaluator.n_eval == len(problem.seen)
 

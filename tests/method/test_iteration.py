@@ -164,7 +164,7 @@ def test_the_method_folder_runs_alone_and_is_what_paper_runs():
         jacobians = Notes()
         forget = jacobians.drop
 
-        def evaluate(self, X):
+        def evaluate(self, X, derivatives=None):
             yield
             return Trials(bowls(X), lambda row: Point(X[row], bowls(X)[row]))
 

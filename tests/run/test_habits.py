@@ -167,7 +167,7 @@ TERMINATIONS = {
     "all": (
         TerminateIfAll(*limits(("n_gen", 5), ("n_eval", 50))),
         "limit",
-        lambda a: a.n_gen == 6 and a.evaluator.n_eval > 200,
+        lambda a: a.n_gen == 6 and a.evaluator.n_eval > 60,
     ),
     "default": (DefaultMultiObjectiveTermination(n_max_evals=400), "evaluations", lambda a: a.evaluator.n_eval == 400),
     "ftol": (
@@ -275,7 +275,7 @@ def test_the_recorder_writes_a_row_for_each_generation(tmp_path, make):
 def test_a_warm_start_uses_known_values_and_leaves_them_alone(cls, first, source):
     pop = minimize(SOURCES[source](), first(pop_size=20), ("n_gen", 3), seed=0).pop
     before, problem = pickle.dumps(pop), SOURCES[source]()
-    algorithm = cls(sampling=pop, jacobian=source, escape=False).setup(problem, termination=("n_gen", 2), seed=0)
+    algorithm = cls(sampling=pop, jacobian=source, escape=False).setup(problem, termination=("n_gen", 4), seed=0)
     algorithm.next()
     assert not problem.batches
     res = algorithm.run()

@@ -41,6 +41,11 @@ def descend_to_ends(skeleton: Skeleton, hat: Front) -> None:
         sums = fresh.F @ w
         return fresh.points[sums.argmin()] if len(sums) and sums.min() < level - _AHEAD * (w @ extent) else None
 
+    def is_overtaken(rung: Descent, w: Array) -> bool:
+        """Whether a fresh point is ahead of the rung, or a knot twice as far, since knots have descended."""
+        level = float(rung.point.f @ w)
+        return (K @ w).min() < level - 2 * _AHEAD * (w @ extent) or overtaking(w, level) is not None
+
     for end in outer_subsets(len(span)):
         favoured, last = np.isin(np.arange(len(span)), end), rungs.get(end)
         scale = extent if extent.all() else first.scale
@@ -48,9 +53,7 @@ def descend_to_ends(skeleton: Skeleton, hat: Front) -> None:
         if last is None:
             scale = span if span.all() else first.scale
             w = (1 / span if span.all() else first.weights) * np.where(favoured, 1.0, _FIRST_RUNG)
-        elif overtaking(w, min(last.point.f @ w, (K @ w).min() + 2 * _AHEAD * (w @ extent))) or (
-            K @ w
-        ).min() < last.point.f @ w - 2 * _AHEAD * (w @ extent):
+        elif is_overtaken(last, w):
             skeleton.found = tuple(other for other in skeleton.found if other != end)
             skeleton.wary |= skeleton.level > SKETCH
         elif end in skeleton.found:

@@ -43,7 +43,7 @@ class Filler:
     def __init__(self, context: Context, skeleton: Skeleton, size: int, answer: Front) -> None:
         self.context, self.skeleton, self.size, self.answer = context, skeleton, size, answer
         if skeleton.unfilled is not None:
-            skeleton.unfilled, skeleton.gained = None, gain_in_volume(skeleton.unfilled, answer.F)
+            skeleton.gained, skeleton.unfilled = gain_in_volume(skeleton.unfilled, answer.F), None
 
     def is_due(self, hat: Front) -> bool:
         """Whether another round is worth its evaluations."""

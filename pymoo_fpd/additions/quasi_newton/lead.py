@@ -17,10 +17,10 @@ from pymoo_fpd.additions.quasi_newton.ends import beyond_ends, descend_to_ends
 from pymoo_fpd.additions.quasi_newton.filling import Filler
 from pymoo_fpd.additions.quasi_newton.secants import Secants
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
-from pymoo_fpd.additions.quasi_newton.stepper import Stepper
+from pymoo_fpd.additions.quasi_newton.stepper import FIRST_STEP, Stepper
 from pymoo_fpd.additions.quasi_newton.waves import is_wavy
 from pymoo_fpd.additions.units import Units
-from pymoo_fpd.common import USUAL_SIZE
+from pymoo_fpd.common import USUAL_SIZE, Array
 from pymoo_fpd.geometry import gain_in_volume, normalised
 from pymoo_fpd.method.choices import Proposer
 from pymoo_fpd.method.dual import row_norms
@@ -51,8 +51,10 @@ _BEFORE_WAVES = 75
 #: An objective's gradient counts as at least this share of the others', each over its spread at the start points. It
 #: may be near its own minimum.
 _LEAST_SLOPE = 0.01
+#: A few knots say little about a front of more objectives than this. Such a front gets first-order steps alone.
+MOST_OBJECTIVES = 5
 #: After this many generations at rest, the run is clearly meant to go on. All points then get their own steps.
-LONG_REST = 30
+_LONG_REST = 30
 
 
 class QuasiNewton(Proposer):
@@ -87,9 +89,11 @@ class QuasiNewton(Proposer):
             skeleton.defeats += 1
             self._give_way()
         elif wavy or (skeleton.stuck > _STUCK and not skeleton.toured):
+            lone = not (wavy or skeleton.failures)
             skeleton.upsets += 1
             self._give_way()
-        elif (skeleton.rest or 0) >= LONG_REST:
+            skeleton.lone = lone and len(known) == 1
+        elif (skeleton.rest or 0) >= _LONG_REST:
             skeleton.waiting = 0
         return known
 
@@ -114,8 +118,6 @@ class QuasiNewton(Proposer):
         return any(knots[k].weights @ (K[k] - front.F[row] - _UPSET * span) > 0 for row, k in pairs)
 
     def _give_way(self) -> None:
-        if __import__("pymoo_fpd.additions.quasi_newton.skeleton", fromlist="x").DEBUG:
-            print("   GIVE WAY", self.skeleton.defeats, self.skeleton.upsets)
         self.secants.clear()
         self.skeleton.start_over(_WAIT * 2 ** (self.skeleton.defeats + self.skeleton.upsets - 1))
 
@@ -123,7 +125,8 @@ class QuasiNewton(Proposer):
         """Count a generation of waiting, and take the lead if the front has stopped improving and is not verified."""
         skeleton = self.skeleton
         skeleton.waiting, skeleton.toured = max(0, (skeleton.waiting or 0) - 1), True
-        if skeleton.rest is not None:
+        skeleton.lone &= len(answer) == 1
+        if skeleton.rest is not None or skeleton.lone:
             return False
         if skeleton.anchor is None or gain_in_volume(skeleton.anchor, answer.F) > _PROGRESS:
             skeleton.anchor, skeleton.waiting = answer.F, max(skeleton.waiting, _QUIET)
@@ -186,8 +189,16 @@ class QuasiNewton(Proposer):
             norms = row_norms(self.units.scaled([point])[0])[0]
             if spread is not None and (spread > 0).all():
                 norms = np.maximum(norms, _LEAST_SLOPE * (norms / spread).max() * spread)
+            if not norms.all():
+                norms = np.where(norms > 0, norms, (yield from self._changes_near(point)))
             scale = np.where((norms > 0) & (norms < np.inf), norms, scale)
         self.skeleton.begin(point, np.ones(len(scale)), scale).is_first = True
+
+    def _changes_near(self, point: Point) -> Evaluating[Array]:
+        """Return how fast F changes over a step in a random direction, for objectives that have no gradient."""
+        d = self.context.random.standard_normal(len(point.x))
+        X = self.context.region.nearest(point.x + FIRST_STEP / np.linalg.norm(d) * d * self.units.current)[None]
+        return np.abs((yield from self.context.objective.evaluate(X, derivatives=False)).F[0] - point.f) / FIRST_STEP
 
     def _descend(self, hat: Front) -> Evaluating[Front]:
         skeleton, cost, tally = self.skeleton, self.context.objective.jacobian_cost, self.context.tally

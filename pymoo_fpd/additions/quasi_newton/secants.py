@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
 from pymoo_fpd.additions.quasi_newton.descent import Descent
-from pymoo_fpd.common import BATCH_NUMBERS, TINY, Array
+from pymoo_fpd.common import BATCH_NUMBERS, EPS, TINY, Array
 from pymoo_fpd.method.dual import dot
 
 #: Pairs are kept for up to this many variables while they belong to one quadratic, and for up to the second number
@@ -33,6 +33,8 @@ _SYMMETRY = 1e-3
 _INDEPENDENT, _ROUNDING = 10.0, 1e-11
 #: A pair with a smaller cosine between s and y shows no curvature that can be trusted.
 _LEAST_COSINE = 1e-10
+#: A variable's curvature has not been felt if no step has changed its slope by this share.
+_UNFELT = 0.01
 
 
 class Pairs(NamedTuple):
@@ -67,6 +69,13 @@ class Secants:
     def clear(self) -> None:
         """Forget all pairs."""
         self.S = self.Y = self.F = self.owner = None
+
+    def reach(self, w: Array, g: Array) -> Array:
+        """Return how far off the bottom seems (n,) in each variable whose slope g has hardly changed, and else 0."""
+        if self.S is None or self.Y is None:
+            return np.zeros_like(g)
+        change = np.abs(w @ self.Y).max(axis=0) / (np.abs(g) + TINY)
+        return np.where((change < _UNFELT) & (g != 0), np.abs(self.S).max(axis=0) / np.maximum(change, EPS), 0.0)
 
     def pairs(self, descent: Descent, J: Array, units: Array, *, on_limits: bool) -> Pairs | None:
         """Return the pairs for a descent's function, where the Jacobian is J."""

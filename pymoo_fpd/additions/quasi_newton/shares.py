@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
+from pymoo_fpd.common import Array
 from pymoo_fpd.geometry import normalised
 from pymoo_fpd.method.choices import Ration, Selection
 from pymoo_fpd.method.front import Front, Point
@@ -63,6 +64,10 @@ class VouchedFirst(Selection):
         front = self._without_leftovers(front)
         return front if self.size is None else self._without_strays(front)
 
+    def essential(self, front: Front) -> Array:
+        ends = {rung.point for rung in self.skeleton.rungs}
+        return np.array([point in ends for point in front])
+
     def kept(self, front: Front) -> Front:
         return self.otherwise.kept(front if self.size is None else self._without_leftovers(front))
 
@@ -88,6 +93,8 @@ class VouchedFirst(Selection):
 
 def by_knots(skeleton: Skeleton, first_order: Stationarity) -> Stationarity:
     """Return how stationary the front is. The knots speak for it, and nothing is verified without them."""
+    if skeleton.lone:
+        return first_order
     verified = skeleton.rest is not None
     busy = not verified and skeleton.defeats < _DEFEATS
     if not (verified or skeleton.leading):

@@ -17,7 +17,8 @@ BROKEN = -1.0
 _SLID = 0.02
 #: Halving a line divides its error by 16 on a smooth Pareto set, but only by this where bounds put corners in it.
 _HALVING = 4.0
-#: A front that spans less than this share of its values, and of what the start points did, may be caught in a stationary corner.
+#: A front that spans less than this share of its values, and of what the start points did, may be caught in a
+#: stationary corner.
 _COLLAPSED = 1e-5
 
 
@@ -64,13 +65,14 @@ class Skeleton:
     upsets: int = 0
     #: The generations that they still leave to first-order steps, at the least. None while they lead.
     waiting: int | None = None
-
     #: While they wait: the answer's values when it last improved.
     anchor: Array | None = None
     #: Whether the knots have met something that suggests more front elsewhere, and whether first-order steps and
     #: escape have had their turn to look for it.
     wary: bool = False
     toured: bool = False
+    #: Whether they found a front of one point, and it is one point still. It has no extent to measure gains against.
+    lone: bool = False
     #: Whether F has been looked at for waves.
     sounded: bool = False
     #: How far each objective's median lay above its least value at the start points (m,).
@@ -147,21 +149,6 @@ class Skeleton:
         """Make a knot of a descent that has ended, and draw the conclusions from how far it had to go."""
         depth = frame.depth(descent) + TINY
         error = max(0.0, float(descent.weights @ (descent.origin - descent.point.f))) / depth
-        if DEBUG:
-            print(
-                "   end",
-                descent.number,
-                "L",
-                self.level,
-                descent.end,
-                descent.between,
-                "steps",
-                len(descent.trail),
-                "err %.1e gain %.1e" % (error, descent.gain / depth),
-                descent.point.f,
-                descent.odds,
-                "FAILED" * descent.failed,
-            )
         others = [knot for knot in self.knots if knot.number != descent.number]
         new_end = bool(descent.end) and len(others) == len(self.knots)
         self.ended, self.failures = self.ended + 1, self.failures + descent.failed
@@ -223,7 +210,4 @@ class Skeleton:
         known = [point for point in dict.fromkeys(others) if point in self.vouched]
         if points and known:
             better = no_worse(values(points), values(known)).any(axis=1)
-            self.vouched.update({points[row]: True for row in np.flatnonzero(better)})
-
-
-DEBUG = False
+            self.vouched.update({points[row]: True for row in np.flatnonzero(better).tolist()})

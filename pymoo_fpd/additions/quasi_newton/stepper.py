@@ -15,7 +15,7 @@ from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
 
 #: The length of a step without a model, in the variables' units.
-_FIRST_STEP = 0.1
+FIRST_STEP = 0.1
 #: The very first step is turned at random by this share. A start on the diagonal can be a symmetry of the problem,
 #: such as equal neurons, which gradients alone would never leave.
 _TURN = 0.3
@@ -66,7 +66,7 @@ class Stepper:
     """Moves descents, and learns from their steps."""
 
     def __init__(self, context: Context, units: Units, secants: Secants, frame: Frame) -> None:
-        self.context, self.box, self.units = context, units.box, units.current
+        self.context, self.box, self.lengths, self.units = context, units.box, units, units.current
         self.secants, self.frame = secants, frame
         self.trials = _TRIALS if context.objective.jacobian_cost > 1 else 1
 
@@ -97,7 +97,7 @@ class Stepper:
         sure = max(level.sure, self.context.parameters.sigma) * yardstick
         if pairs is None:
             d = np.where(np.where(g > 0, lo, hi) == 0, 0.0, -g * units)
-            d = np.clip(d * units * (max(_FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
+            d = np.clip(d * units * (max(FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
             descent.gain = hoped = -float(g @ d) / 2
         else:
             usual, softest = first_guesses(pairs, units)
@@ -107,7 +107,12 @@ class Stepper:
                 # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
                 d, hoped = newton_step(pairs, softest, g, lo, hi)
         descent.theta = -descent.gain / (yardstick + TINY)
-        if self._has_ended(descent, d, abs(hoped), yardstick, sure):
+        ended = self._has_ended(descent, d, abs(hoped), yardstick, sure)
+        if (ended or hoped <= sure) and not descent.refusals and len(descent.trail) <= _MOST_STEPS:
+            line = self._neglected(descent, g, lo, hi, sure)
+            if line is not None:
+                return line
+        if ended:
             descent.level = self.frame.level
             return None
         length = float(np.linalg.norm(d / units))
@@ -117,6 +122,20 @@ class Stepper:
         d = np.clip(d, lo, hi)
         confirming = _CONFIRMED * sure if hoped <= sure and not descent.least else -1.0
         return Line(descent, d, min(0.0, float(g @ d)), float(np.linalg.norm(d / units)), value, confirming)
+
+    def _neglected(self, descent: Descent, g: Array, lo: Array, hi: Array, sure: float) -> Line | None:
+        """Return a search in the variables whose slopes no step has changed yet, if it may gain more than ``sure``.
+
+        The model takes them for as stiff as the others. But one may be all but linear, or far larger than its unit.
+        """
+        reach = self.secants.reach(descent.weights, g)
+        d = np.clip(-np.sign(g) * reach, lo, hi)
+        slope, rounding = float(g @ d), _ROUNDING * (descent.weights @ np.abs(descent.point.f))
+        if not -slope > max(sure, rounding):
+            return None
+        self.lengths.lengthen(np.abs(d))
+        self.units = self.lengths.current
+        return Line(descent, d, slope, float(np.linalg.norm(d / self.units)), descent.value(descent.point.f), -1.0)
 
     def _turned(self, d: Array, g: Array) -> Array:
         """Return the step with a random part that leaves its slope alone."""
@@ -166,7 +185,7 @@ class Stepper:
         for line, trial in going:
             descent, old, new = line.descent, line.descent.point, trial.point
             shrink = _vertex(line, trial.step, trial.value) / trial.step
-            sound = new in objective.jacobians and np.isfinite(objective.jacobians[new].sum())
+            sound = new is not None and new in objective.jacobians and np.isfinite(objective.jacobians[new].sum())
             if new is not None and sound and (new in lower or shrink >= _WILD):
                 learnt.append((old, new, descent.number))
             if new is not None and new in lower and (sound or objective.starved):

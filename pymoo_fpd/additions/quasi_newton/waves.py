@@ -40,6 +40,8 @@ def _most_turns(context: Context, units: Units, knot: Descent, columns: Array) -
     for t, sums in zip(shares, ((F - knot.point.f) @ knot.weights).reshape(shares.shape), strict=True):
         good = np.isfinite(sums)
         bends = np.diff(np.diff(sums[good]) / np.diff(t[good]))
-        rounding = _LEAST_BEND * (np.abs(sums[good]).max(initial=0.0) + _LEAST_BEND * knot.weights @ np.abs(knot.point.f))
+        rounding = _LEAST_BEND * (
+            np.abs(sums[good]).max(initial=0.0) + _LEAST_BEND * knot.weights @ np.abs(knot.point.f)
+        )
         most = max(most, int(np.count_nonzero(np.diff(np.sign(bends[np.abs(bends) > rounding])))))
     return most
