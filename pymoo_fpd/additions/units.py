@@ -52,7 +52,7 @@ class Units(Part):
         """Take note of steps s (B, n), which changed the rescaled gradient by y (B, n)."""
 
     def lengthen(self, distances: Array) -> None:
-        """Take note that the variables seem to have these distances (n,) to go."""
+        """Take note that the variables have descended over these distances (n,) in one step."""
 
     def revise(self, front: Front) -> None:
         """Act on the steps that were observed."""

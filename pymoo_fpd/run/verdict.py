@@ -76,6 +76,8 @@ def _observed(known: Stationarity) -> list[str]:
             f"At {known.failed.sum()} of its points, F did not fall as its gradients foretold, or had none: "
             "that happens at a kink, under noise, and where evaluations fail."
         ]
+    if not known.verified:
+        return ["Descents that were to confirm it failed, or ended behind other points: F is not smooth and unimodal."]
     if not known.measured.all():
         return ["No step failed. To have every point measured, pass ration_jacobians=False."]
     return []

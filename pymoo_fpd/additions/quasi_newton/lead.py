@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymoo_fpd.additions.quasi_newton.audits import WAVE, audit, challengers, probe_lines, samples
-from pymoo_fpd.additions.quasi_newton.descent import PROMISE, SKETCH
+from pymoo_fpd.additions.quasi_newton.descent import PROMISE, SKETCH, Descent
 from pymoo_fpd.additions.quasi_newton.ends import beyond_ends, descend_to_ends
 from pymoo_fpd.additions.quasi_newton.filling import Filler
 from pymoo_fpd.additions.quasi_newton.secants import Secants
@@ -23,7 +23,7 @@ from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import USUAL_SIZE, Array
 from pymoo_fpd.geometry import gain_in_volume, normalised
 from pymoo_fpd.method.choices import Proposer
-from pymoo_fpd.method.dual import row_norms
+from pymoo_fpd.method.dual import dot, row_norms
 from pymoo_fpd.method.front import Front, Point, no_worse, values
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
@@ -113,9 +113,7 @@ class QuasiNewton(Proposer):
         knots = [knot for knot in skeleton.knots if knot.level == PROMISE and not knot.failed]
         if (skeleton.leading and skeleton.rest is None) or not knots:
             return False
-        K, span = values(knot.point for knot in knots), np.ptp(front.F, axis=0)
-        pairs = zip(*np.nonzero(no_worse(front.F, K)), strict=True)
-        return any(knots[k].weights @ (K[k] - front.F[row] - _UPSET * span) > 0 for row, k in pairs)
+        return any(_are_beaten(knots, front))
 
     def _give_way(self) -> None:
         self.secants.clear()
@@ -207,9 +205,9 @@ class QuasiNewton(Proposer):
         yield from stepper.advance(skeleton.descents, _DEAR_ROUNDS if cost > 1 else _ROUNDS)
         skeleton.cost += (tally.searches - before + len(skeleton.descents)) * cost
         descents, skeleton.descents = skeleton.descents, [d for d in skeleton.descents if d.level < skeleton.level]
-        for descent in descents:
+        for descent, beaten in zip(descents, _are_beaten(descents, hat), strict=True):
             if descent.level == skeleton.level:
-                skeleton.file(descent, frame)
+                skeleton.file(descent, frame, beaten=beaten)
         return hat.inserted([descent.point for descent in descents])
 
     def _look_beyond(self, hat: Front) -> Evaluating[Front]:
@@ -221,3 +219,10 @@ class QuasiNewton(Proposer):
         points = (yield from objective.evaluate(X, derivatives=False)).points() if len(X) else []
         skeleton.looked = ends
         return hat.offered(points)
+
+
+def _are_beaten(descents: Sequence[Descent], front: Front) -> list[bool]:
+    """Mark the descents that a point of the front dominates, by more than an error of theirs explains."""
+    K, margin = values(descent.point for descent in descents), _UPSET * np.ptp(front.F, axis=0)
+    W = np.array([descent.weights for descent in descents])
+    return (no_worse(front.F, K) & ((front.F + margin) @ W.T < dot(K, W))).any(axis=0).tolist()

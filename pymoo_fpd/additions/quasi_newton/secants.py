@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
 from pymoo_fpd.additions.quasi_newton.descent import Descent
-from pymoo_fpd.common import BATCH_NUMBERS, EPS, TINY, Array
+from pymoo_fpd.common import BATCH_NUMBERS, TINY, Array
 from pymoo_fpd.method.dual import dot
 
 #: Pairs are kept for up to this many variables while they belong to one quadratic, and for up to the second number
@@ -71,11 +71,11 @@ class Secants:
         self.S = self.Y = self.F = self.owner = None
 
     def reach(self, w: Array, g: Array) -> Array:
-        """Return how far off the bottom seems (n,) in each variable whose slope g has hardly changed, and else 0."""
+        """Return the least distance (n,) to the bottom in each variable whose slope g has hardly changed, else 0."""
         if self.S is None or self.Y is None:
             return np.zeros_like(g)
         change = np.abs(w @ self.Y).max(axis=0) / (np.abs(g) + TINY)
-        return np.where((change < _UNFELT) & (g != 0), np.abs(self.S).max(axis=0) / np.maximum(change, EPS), 0.0)
+        return np.where((change < _UNFELT) & (g != 0), np.abs(self.S).max(axis=0) / _UNFELT + TINY, 0.0)
 
     def pairs(self, descent: Descent, J: Array, units: Array, *, on_limits: bool) -> Pairs | None:
         """Return the pairs for a descent's function, where the Jacobian is J."""

@@ -19,8 +19,8 @@ _AT_REST = 0.1
 #: A stray is behind another point by this share of the front, and ahead of it by less than the second share of that.
 #: No one would make that trade, unless a descent has shown that the front really goes on so.
 _FAR, _NEGLIGIBLE = 0.02, 1e-3
-#: After this many defeats, the knots are not expected to verify the front, and the run may stall.
-_DEFEATS = 2
+#: After this many defeats or upsets, the knots are not expected to verify the front, and the run may stall.
+_DEFEATS, _UPSETS = 2, 4
 
 
 class KnotsFirst(Ration):
@@ -96,7 +96,7 @@ def by_knots(skeleton: Skeleton, first_order: Stationarity) -> Stationarity:
     if skeleton.lone:
         return first_order
     verified = skeleton.rest is not None
-    busy = not verified and skeleton.defeats < _DEFEATS
+    busy = not verified and skeleton.defeats < _DEFEATS and skeleton.upsets < _UPSETS
     if not (verified or skeleton.leading):
         return replace(first_order, verified=False, busy=busy)
     descents = [descent for descent in (*skeleton.knots, *skeleton.descents) if descent.trail]

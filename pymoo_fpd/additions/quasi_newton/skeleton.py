@@ -145,8 +145,11 @@ class Skeleton:
         edges = self.F[:, 0]
         return ~self.on_sound_lines(F) & (edges[0] < F[:, 0]) & (F[:, 0] < edges[-1])
 
-    def file(self, descent: Descent, frame: Frame) -> None:
-        """Make a knot of a descent that has ended, and draw the conclusions from how far it had to go."""
+    def file(self, descent: Descent, frame: Frame, *, beaten: bool) -> None:
+        """Make a knot of a descent that has ended, and draw the conclusions from how far it had to go.
+
+        A probe that is ``beaten`` by some point of the front has found a local front, and makes no knot.
+        """
         depth = frame.depth(descent) + TINY
         error = max(0.0, float(descent.weights @ (descent.origin - descent.point.f))) / depth
         others = [knot for knot in self.knots if knot.number != descent.number]
@@ -155,7 +158,7 @@ class Skeleton:
         self.tried[descent.point] = True
         if new_end:
             self.rungs = [*(rung for rung in self.rungs if rung.end != descent.end), descent]
-        if descent.between and not self._split(descent, error):
+        if descent.between and not self._split(descent, error, beaten):
             return
         by_point = {knot.point: knot for knot in (descent, *others)}
         self.knots = [by_point[point] for point in Front.of(list(by_point))]
@@ -174,13 +177,13 @@ class Skeleton:
         self.errors = {pair: error for pair, error in self.errors.items() if numbers.issuperset(pair)}
         descent.between = ()
 
-    def _split(self, probe: Descent, error: float) -> bool:
+    def _split(self, probe: Descent, error: float, beaten: bool) -> bool:
         """Note what a probe says of its line. Return whether it is a new point of the front."""
         ends = values(knot.point for knot in self.knots if knot.number in probe.between)
         if len(ends) < 2:
             return True
         (a, b), margin = probe.between, _SLID * np.abs(ends[1] - ends[0])
-        beaten = no_worse(ends, probe.point.f[None] + margin).any()
+        beaten |= bool(no_worse(ends, probe.point.f[None] + margin).any())
         # The line is done with either way, even if another knot dominates the probe.
         self.errors[a, b] = BROKEN
         if beaten:

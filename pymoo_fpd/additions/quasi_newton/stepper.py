@@ -19,6 +19,8 @@ FIRST_STEP = 0.1
 #: The very first step is turned at random by this share. A start on the diagonal can be a symmetry of the problem,
 #: such as equal neurons, which gradients alone would never leave.
 _TURN = 0.3
+#: No such step is tried where the weighted gradients cancel to this share, which is as well as differences can.
+_BALANCED = 1e-6
 #: After a step that gains this share of what its slope promised, the next is at least the second factor longer.
 _STRAIGHT, _GROWTH = 0.9, 4.0
 #: A search confirms a model that expects next to nothing if it gains at most this many times the tolerance. No
@@ -97,8 +99,9 @@ class Stepper:
         sure = max(level.sure, self.context.parameters.sigma) * yardstick
         if pairs is None:
             d = np.where(np.where(g > 0, lo, hi) == 0, 0.0, -g * units)
+            balanced = np.linalg.norm(d) <= _BALANCED * np.linalg.norm(w @ np.abs(J) * units)
             d = np.clip(d * units * (max(FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
-            descent.gain = hoped = -float(g @ d) / 2
+            descent.gain = hoped = 0.0 if balanced else -float(g @ d) / 2
         else:
             usual, softest = first_guesses(pairs, units)
             d, hoped = newton_step(pairs, usual, g, lo, hi)
@@ -128,13 +131,12 @@ class Stepper:
 
         The model takes them for as stiff as the others. But one may be all but linear, or far larger than its unit.
         """
+        sure = max(sure, _ROUNDING * (descent.weights @ np.abs(descent.point.f)))
         reach = self.secants.reach(descent.weights, g)
-        d = np.clip(-np.sign(g) * reach, lo, hi)
-        slope, rounding = float(g @ d), _ROUNDING * (descent.weights @ np.abs(descent.point.f))
-        if not -slope > max(sure, rounding):
+        d = np.clip(-np.sign(g) * np.where(reach > 0, np.maximum(reach, _GROWTH * sure / np.abs(g)), 0.0), lo, hi)
+        slope = float(g @ d)
+        if not sure < -slope < np.inf:
             return None
-        self.lengths.lengthen(np.abs(d))
-        self.units = self.lengths.current
         return Line(descent, d, slope, float(np.linalg.norm(d / self.units)), descent.value(descent.point.f), -1.0)
 
     def _turned(self, d: Array, g: Array) -> Array:
@@ -198,7 +200,11 @@ class Stepper:
         if learnt:
             before, after, owners = zip(*learnt, strict=True)
             Y = context.jacobians_at(after) - context.jacobians_at(before)
-            self.secants.add(positions(after) - positions(before), Y, values(after), np.array(owners))
+            S = positions(after) - positions(before)
+            self.secants.add(S, Y, values(after), np.array(owners))
+            if not self.box.closed.all():
+                self.lengths.lengthen(np.abs(S[[point in lower for point in after]]).max(axis=0, initial=0.0))
+                self.units = self.lengths.current
 
     def _search(self, lines: list[Line]) -> Evaluating[list[Trial]]:
         """Try each line's step. Where Jacobians are dear, go on to the bottom of the line."""
