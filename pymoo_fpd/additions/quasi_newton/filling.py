@@ -13,9 +13,9 @@ from pymoo_fpd.method.front import Front, Point, positions
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
 
-#: A curve's sketch is filled until the steps between its points lose this share of its box, and then the second. Most
+#: A curve's sketch is filled until the steps between its points lose these shares of its box, in turn. Most
 #: of the hypervolume is in the first few points, and a knot may yet move. Beside dear Jacobians it is filled at once.
-_SKETCH_LOSSES = (0.013, 0.007)
+_SKETCH_LOSSES = (0.013, 0.007, 0.004)
 #: A curve is filled evenly in at most so many rounds. Later ones make up for fillers that were dominated.
 _EVEN_ROUNDS = 4
 #: A broken line gets this many fillers, to show where the front goes on.
@@ -62,7 +62,7 @@ class Filler:
         skeleton = self.skeleton
         if (skeleton.level > SKETCH and not interim) or self.context.objective.jacobian_cost > 1:
             return self.size
-        loss = _SKETCH_LOSSES[-1 if skeleton.fills or interim else 0]
+        loss = _SKETCH_LOSSES[1 if interim else min(skeleton.fills, len(_SKETCH_LOSSES) - 1)]
         return min(self.size, int(_roots(known.F).sum() ** 2 / (2 * loss)) + 2)
 
     def fill(self, hat: Front, *, interim: bool = False) -> Evaluating[list[Point]]:

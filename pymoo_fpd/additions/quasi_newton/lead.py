@@ -147,6 +147,8 @@ class QuasiNewton(Proposer):
                     return hat
             hat = yield from self._look_beyond(hat)
             points = challengers(skeleton, hat, self.size)
+            if skeleton.level == PROMISE and not (points or skeleton.complete) and hat.F.shape[1] == 2:
+                skeleton.fills = min(skeleton.fills, 1)  # Leftovers are about to go, and fillers take their places.
             skeleton.complete = skeleton.level == PROMISE and not points
             points = points or ([] if filling else samples(skeleton, hat))
             if points:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf, dtrtrs
+from scipy.linalg.lapack import dpstrf, dtrtri
 
 from pymoo_fpd.additions.quasi_newton.descent import Descent
 from pymoo_fpd.common import BATCH_NUMBERS, TINY, Array
@@ -79,37 +79,51 @@ class Secants:
 
     def pairs(self, descent: Descent, J: Array, units: Array, *, on_limits: bool) -> Pairs | None:
         """Return the pairs for a descent's function, where the Jacobian is J."""
-        if self.S is None or self.Y is None or self.F is None or self.owner is None:
+        if self.F is None or self.owner is None:
             return None
-        w, bend, mine = descent.weights, descent.bend, self.owner == descent.number
-        all_count = len(units) <= (_WHOLE_ON_LIMITS if on_limits else _WHOLE)
-        rows = np.concatenate([np.flatnonzero(~mine), np.flatnonzero(mine)])[0 if all_count else -_USED :]
-        S, Y = self.S[rows], (w @ self.Y)[rows]
+        own, others = np.flatnonzero(self.owner == descent.number), np.flatnonzero(self.owner != descent.number)
+        distances = np.abs(self.F[others] - descent.point.f) @ descent.weights
+        lent = np.sort(others[np.argsort(distances, kind="stable")[: max(0, _LENT - len(own) // 2)]])
+        near_rows, all_count = np.append(lent, own[-_USED:]), len(units) <= (_WHOLE_ON_LIMITS if on_limits else _WHOLE)
+        rows = np.append(others, own)[0 if all_count else -_USED :]
+        # The few that are near tell cheaply whether all are worth a look.
+        near = None if self.whole else self._weighted(near_rows, descent, J, units)
+        if near is not None and _fitting(near) is None:
+            return near
+        many = near if np.array_equal(rows, near_rows) and near else self._weighted(rows, descent, J, units)
+        conjugate = None if many is None else _conjugate(many)
+        self.whole = all_count and conjugate is not None
+        return conjugate or near or self._weighted(near_rows, descent, J, units)
+
+    def _weighted(self, rows: Array, descent: Descent, J: Array, units: Array) -> Pairs | None:
+        """Return those of some rows that show a curvature of the descent's function, as its pairs."""
+        assert self.S is not None and self.Y is not None
+        S, Y, bend = self.S[rows], descent.weights @ self.Y[rows], descent.bend
         if bend is not None:
             Y += (S @ J.T @ bend) @ J
         sy = dot(S, Y)
         curved = sy > _LEAST_COSINE * np.sqrt((S * S) @ units**-2 * ((Y * Y) @ units**2))
-        if not curved.any():
-            return None
-        size, rows = 1 / np.sqrt(sy[curved])[:, None], rows[curved]
-        S, Y = S[curved] * size, Y[curved] * size
-        conjugate = _conjugate(S, Y) if len(S) > _LATEST else None
-        self.whole = all_count and conjugate is not None
-        if conjugate is not None:
-            return Pairs(np.vstack([conjugate.S, S[-_LATEST:]]), np.vstack([conjugate.Y, Y[-_LATEST:]]))
-        own, others = np.flatnonzero(mine[rows]), np.flatnonzero(~mine[rows])
-        distances = np.abs(self.F[rows[others]] - descent.point.f) @ w
-        lent = np.sort(others[np.argsort(distances, kind="stable")[: max(0, _LENT - len(own) // 2)]])
-        chosen = np.concatenate([lent, own[-_USED:]])
-        return Pairs(S[chosen], Y[chosen])
+        if not curved.all():
+            S, Y, sy = S[curved], Y[curved], sy[curved]
+        size = 1 / np.sqrt(sy)[:, None]
+        S *= size
+        Y *= size
+        return Pairs(S, Y) if len(S) else None
 
 
-def _conjugate(S: Array, Y: Array) -> Pairs | None:
-    """Return conjugate pairs that span the given ones, or None unless most belong to one quadratic."""
-    fitting = np.flatnonzero(np.abs(S @ Y[-_LATEST:].T - Y @ S[-_LATEST:].T).max(axis=1) < _SYMMETRY)
-    if 2 * len(fitting) <= len(S) + _LATEST:
+def _fitting(pairs: Pairs) -> Array | None:
+    """Return the rows that belong to one quadratic with the latest, or None unless most do."""
+    S, Y = pairs
+    rows = np.flatnonzero(np.abs(S @ Y[-_LATEST:].T - Y @ S[-_LATEST:].T).max(axis=1) < _SYMMETRY)
+    return rows if 2 * len(rows) > len(S) + _LATEST else None
+
+
+def _conjugate(pairs: Pairs) -> Pairs | None:
+    """Return conjugate pairs that span the given ones, and then the latest. None unless most fit one quadratic."""
+    fitting = _fitting(pairs)
+    if fitting is None:
         return None
-    S, Y = S[fitting], Y[fitting]
+    S, Y = pairs.S[fitting], pairs.Y[fitting]
     products = S @ Y.T
     asymmetry = float(np.sqrt(np.square(products - products.T).sum(axis=1).mean()))
     tolerance = max(_ROUNDING, _INDEPENDENT * asymmetry)
@@ -117,4 +131,7 @@ def _conjugate(S: Array, Y: Array) -> Pairs | None:
     if rank < 1 or tolerance >= 1:
         return None
     chosen, factor = order[:rank] - 1, factor[:rank, :rank]
-    return Pairs(dtrtrs(factor, S[chosen], lower=1)[0], dtrtrs(factor, Y[chosen], lower=1)[0])
+    mixture = np.tril(dtrtri(factor, lower=1)[0])
+    return Pairs(
+        *(np.vstack([mixture @ part[chosen], whole[-_LATEST:]]) for part, whole in zip((S, Y), pairs, strict=True))
+    )

@@ -120,8 +120,13 @@ class Stepper:
             return None
         length = float(np.linalg.norm(d / units))
         d = d * (self.context.parameters.alpha0 * min(max(length, descent.least), descent.most) / length)
-        if descent.is_first and len(descent.trail) == 1 and len(np.unique(lo / units)) < len(d):
-            d = self._turned(d, g)
+        if (
+            descent.is_first
+            and len(descent.trail) == 1
+            and not descent.refusals
+            and len(np.unique(lo / units)) < len(d)
+        ):
+            d = self._turned(d, g, (lo < 0) & (hi > 0))
         d = np.clip(d, lo, hi)
         confirming = _CONFIRMED * sure if hoped <= sure and not descent.least else -1.0
         return Line(descent, d, min(0.0, float(g @ d)), float(np.linalg.norm(d / units)), value, confirming)
@@ -139,9 +144,9 @@ class Stepper:
             return None
         return Line(descent, d, slope, float(np.linalg.norm(d / self.units)), descent.value(descent.point.f), -1.0)
 
-    def _turned(self, d: Array, g: Array) -> Array:
-        """Return the step with a random part that leaves its slope alone."""
-        g, turn = g * self.units, self.context.random.standard_normal(len(d))
+    def _turned(self, d: Array, g: Array, free: Array) -> Array:
+        """Return the step with a random part in the free variables that leaves its slope alone."""
+        g, turn = g * self.units * free, self.context.random.standard_normal(len(d)) * free
         turn -= (turn @ g) / (g @ g + TINY) * g
         return d + _TURN * np.sqrt(np.mean((d / self.units) ** 2)) * turn * self.units
 
