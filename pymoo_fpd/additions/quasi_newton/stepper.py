@@ -120,12 +120,7 @@ class Stepper:
             return None
         length = float(np.linalg.norm(d / units))
         d = d * (self.context.parameters.alpha0 * min(max(length, descent.least), descent.most) / length)
-        if (
-            descent.is_first
-            and len(descent.trail) == 1
-            and not descent.refusals
-            and len(np.unique(lo / units)) < len(d)
-        ):
+        if (descent.is_first or pairs is None) and len(descent.trail) == 1 and len(np.unique(lo / units)) < len(d):
             d = self._turned(d, g, (lo < 0) & (hi > 0))
         d = np.clip(d, lo, hi)
         confirming = _CONFIRMED * sure if hoped <= sure and not descent.least else -1.0
