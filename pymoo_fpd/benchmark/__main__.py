@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command(
         "compare",
-        "Compare with NSGA-II and a SciPy loop",
+        "Compare with NSGA-II and SciPy loops",
         "compare.md, compare.csv, convergence.png and fronts.png",
         list(CASES),
     )
@@ -89,6 +89,10 @@ def _parser() -> argparse.ArgumentParser:
         "--jacobian",
         choices=("autograd", "auto", "finite-difference"),
         help="auto lets JOS1, MAN and UF use their dF (default: autograd on convex problems, auto on the others)",
+    )
+
+    sub.add_argument(
+        "--stop", action="store_true", help="let the defaults run to their default termination, and not to --evals"
     )
 
     sub = command(
@@ -143,14 +147,15 @@ def _compare(args: argparse.Namespace) -> str:
     solvers = list(dict.fromkeys(args.solvers))
     for solver in solvers:
         compare.build(solver)
-    if args.jacobian == "finite-difference" and "scipy" in solvers:
-        raise UsageError("The SciPy loop runs with exact Jacobians only. Leave it out with --solvers.")
+    if args.jacobian == "finite-difference" and set(compare.LOOPS) & set(solvers):
+        raise UsageError("The SciPy loops run with exact Jacobians only. Leave them out with --solvers.")
     seeds, evals, seconds = (1, 3000, 1.0) if args.quick else (5, 20_000, 12.0)
     settings = {
         "command": "compare",
         "evals": args.evals or evals,
         "seconds": args.seconds or seconds,
         "jacobian": args.jacobian,
+        "stop": args.stop or None,  # Folders without this setting read as None.
     }
     jobs = [
         {"case": case, "solver": solver, "seed": seed}

@@ -17,7 +17,8 @@ from pymoo.termination.collection import TerminationCollection
 from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD
 from pymoo_fpd.additions.spread_start import SpreadStart
 from pymoo_fpd.benchmark.cases import CASES, start_of, target_for
-from pymoo_fpd.benchmark.scalarisation import WeightedSums
+from pymoo_fpd.benchmark.excess import end_gap, excess
+from pymoo_fpd.benchmark.scalarisation import AdaptiveWeights, WeightedSums
 from pymoo_fpd.benchmark.store import Run, UsageError
 from pymoo_fpd.common import Array, reading
 from pymoo_fpd.metrics import RelativeHypervolume
@@ -30,10 +31,13 @@ _OURS: dict[str, Callable[..., Algorithm]] = {
     "nonmonotone-paper": NonmonotoneFPD.paper,
     "monotone-paper": FrontProjectedDescent.paper,
 }
-SOLVERS = (*_OURS, "nsga2", "scipy")
+LOOPS = ("scipy", "scipy-adaptive")
+SOLVERS = (*_OURS, "nsga2", *LOOPS)
 
 #: The share of the time limit that a SciPy sweep gets, and NSGA-II on hard problems. .paper() gets half that.
 _SHORT = 1 / 3
+#: What a run spends after coming this near to its final hypervolume is its overrun.
+_NEAR_FINAL = 0.005
 
 
 def build(solver: str, **options: Any) -> Algorithm | None:
@@ -64,10 +68,11 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
     seconds, evals = settings["seconds"], settings["evals"]
     # On convex problems the SciPy loop is a real rival, so there both sides get the same, dearer source.
     jacobian = settings["jacobian"] or ("autograd" if case.kind == "convex" else "auto")
-    if solver == "scipy":
-        loop = WeightedSums(problem, box, starts, jacobian == "autograd" or not isinstance(problem, AnalyticProblem))
-        F, elapsed = loop.fewest(score, target, seconds * _SHORT)
-        curve = np.array([[elapsed, loop.n_eval, loop.n_eval - len(starts), score(F)]])
+    if solver in LOOPS:
+        kind = AdaptiveWeights if solver == "scipy-adaptive" and problem.n_obj == 2 else WeightedSums
+        loop = kind(problem, box, starts, jacobian == "autograd" or not isinstance(problem, AnalyticProblem))
+        F, *cost = loop.fewest(score, target, seconds * (1 if kind is AdaptiveWeights else _SHORT))
+        curve = np.array([[*cost, score(F)]])
     elif solver == "nsga2":
         if not box.closed.all():  # It cannot run without bounds, so it is told where to look.
             problem.xl, problem.xu = (np.full(problem.n_var, side * np.abs(problem.centres).max()) for side in (-5, 5))
@@ -85,14 +90,18 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
         sampling = starts if published else given
         algorithm = build(solver, sampling=sampling, jacobian=jacobian)
         assert algorithm is not None
+        stopping = settings.get("stop") and not published
         limits = [get_termination("n_eval", evals), *[get_termination("time", seconds * _SHORT / 2)] * published]
-        algorithm.setup(problem, termination=TerminationCollection(*limits), seed=seed)
-        F, curve = _follow(algorithm, score, evals, lambda *state: False)
+        algorithm.setup(problem, termination=None if stopping else TerminationCollection(*limits), seed=seed)
+        F, curve = _follow(algorithm, score, np.inf if stopping else evals, lambda *state: False)
+        run = _summary(F, curve, pf, score(F), target)
+        run.values["success"] = float(algorithm.result().success)
+        return run
     return _summary(F, curve, pf, score(F), target)
 
 
 def _follow(
-    algorithm: Algorithm, score: Callable[[Array], float], evals: int, enough: Callable[[float, float, float], bool]
+    algorithm: Algorithm, score: Callable[[Array], float], evals: float, enough: Callable[[float, float, float], bool]
 ) -> tuple[Array, Array]:
     """Return the last front within ``evals``, and (time, n_eval, n_jac, score) after each generation."""
     rows: list[tuple[float, float, float, float]] = []
@@ -116,6 +125,10 @@ def _summary(F: Array, curve: Array, pf: Array, quality: float, target: float) -
         distance = float(IGDPlus(pf, zero_to_one=True).do(F[:: 1 + len(F) // 1000])) if len(F) else np.inf
     values = {"hypervolume": quality, "igd_plus": distance, "target": target, "run_time": float(curve[-1, 0])}
     values.update(zip(("time", "n_eval", "n_jac"), when, strict=True))
+    if len(F):
+        factors, near = excess(F, pf), curve[curve[:, 3] >= curve[-1, 3] - _NEAR_FINAL]
+        values.update(excess=float(np.median(factors)), excess_90=float(np.quantile(factors, 0.9)))
+        values.update(end_gap=end_gap(F, pf), run_evals=float(curve[-1, 1]), overrun=float(curve[-1, 1] / near[0, 1]))
     return Run(values, {"F": F, "curve": curve})
 
 

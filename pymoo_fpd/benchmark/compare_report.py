@@ -9,10 +9,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from pymoo_fpd.benchmark.cases import CASES
+from pymoo_fpd.benchmark.compare import LOOPS
 from pymoo_fpd.benchmark.store import Run
 from pymoo_fpd.benchmark.tables import markdown
 
 _FAILED = {"hypervolume": 0.0, "igd_plus": np.inf, "time": np.inf, "n_eval": np.inf, "n_jac": np.inf, "run_time": 0.0}
+#: The values that a run may lack: it found no point, is not one of ours, or was stored without them.
+_OPTIONAL = ("excess", "excess_90", "end_gap", "run_evals", "overrun", "success")
 
 
 class Results:
@@ -26,7 +29,7 @@ class Results:
         self.solvers = list(dict.fromkeys(job["solver"] for job in jobs))
 
     def values(self, case: str, solver: str, name: str) -> list[float]:
-        return [(run.values or _FAILED)[name] for run in self.runs[case, solver]]
+        return [(run.values or _FAILED).get(name, np.nan) for run in self.runs[case, solver]]
 
     def median(self, case: str, solver: str, name: str) -> float:
         return float(np.median(self.values(case, solver, name)))
@@ -65,21 +68,30 @@ def report(results: Results, folder: Path) -> str:
         quality["nsga2 at equal time"] = lambda c: (
             f"{results.quality_at(c, 'nsga2', results.median(c, first, 'run_time')):.3f}"
         )
-    ratios = {f"{s} / {first}": lambda c, s=s: results.slowness(c, s) for s in ("nsga2", "scipy") if s in others}
+    ratios = {f"{s} / {first}": lambda c, s=s: results.slowness(c, s) for s in ("nsga2", *LOOPS) if s in others}
     evals, jacobians = medians("n_eval", ".0f"), medians("n_jac", ".0f")
     counts = {s: lambda c, s=s: f"{evals[s](c)} / {jacobians[s](c)}".replace("- / -", "-") for s in results.solvers}
+    middle, tail = medians("excess", ".3f"), medians("excess_90", ".3f")
+    excesses = {s: lambda c, s=s: f"{middle[s](c)} / {tail[s](c)}".replace("- / -", "-") for s in results.solvers}
+    ending = {name: medians(name, form)[first] for name, form in (("run_evals", ".0f"), ("overrun", ".1f"))}
+    ending["end_gap"] = medians("end_gap", ".0e")[first]
+    ending["successes"] = lambda c: _number(sum(results.values(c, first, "success")), ".0f")
     text = (
         table("Relative hypervolume", quality)
         + table("Milliseconds to the target", {**medians("time", ".0f", 1e3), **ratios})
         + table("Evaluations / Jacobians to the target", counts)
         + table("IGD+", medians("igd_plus", ".2g"))
+        + table("Excess: median / 90th percentile", excesses)
+        + table(f"How the runs of {first} end", ending)
         + _overview(results)
     )
     (folder / "compare.md").write_text(text, encoding="utf-8")
     with open(folder / "compare.csv", "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["problem", "solver", *_FAILED])
-        writer.writerows([*key, *(results.median(*key, name) for name in _FAILED)] for key in results.runs)
+        writer.writerow(["problem", "solver", *_FAILED, *_OPTIONAL])
+        writer.writerows(
+            [*key, *(results.median(*key, name) for name in (*_FAILED, *_OPTIONAL))] for key in results.runs
+        )
     _plot(results, folder)
     return text
 
@@ -95,17 +107,18 @@ def _overview(results: Results) -> str:
         return f"{np.exp(np.mean(logs)):.2f} ({len(logs)})" if logs else "-"
 
     cases, rows = results.cases, []
-    convex = [case for case in cases if CASES[case].kind == "convex"]
+    convex = [case for case in cases if CASES[case].kind in ("convex", "application")]
     for solver in results.solvers:
         quality = [results.median(case, solver, "hypervolume") for case in cases]
         reached = sum(np.isfinite(results.median(case, solver, "time")) for case in cases)
-        ratios = ratio(solver, "n_eval", cases), ratio(solver, "time", cases), ratio(solver, "time", convex)
+        ratios = [ratio(solver, name, some) for some in (cases, convex) for name in ("n_eval", "time")]
         rows.append([solver, f"{np.mean(quality):.4f}", f"{min(quality):.3f}", f"{reached} of {len(cases)}", *ratios])
-    header = ["solver", "mean hypervolume", "least", "targets reached", "evaluations", "time", "time, convex"]
+    header = ["solver", "mean hypervolume", "least", "targets reached", "evaluations", "time"]
+    header += ["evaluations, convex", "time, convex"]
     return (
-        "### Overview\n\nThe last three columns are the cost of reaching the target, over the first solver's: "
-        "geometric means\nover the problems where both reach it, with their number in brackets.\n\n"
-        + markdown(header, rows)
+        "### Overview\n\nThe last four columns are the cost of reaching the target, over the first solver's: "
+        "geometric means\nover the problems where both reach it, with their number in brackets.\n"
+        '"Convex" takes in the applications.\n\n' + markdown(header, rows)
     )
 
 

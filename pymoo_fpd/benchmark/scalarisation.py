@@ -1,20 +1,36 @@
-"""The SciPy baseline: warm-started L-BFGS-B over normalised weighted sums."""
+"""The SciPy baselines: warm-started L-BFGS-B over normalised weighted sums."""
 
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import moocore
 import numpy as np
 from pymoo.core.problem import Problem
 from pymoo.util.ref_dirs import get_reference_directions
 from scipy.optimize import Bounds, minimize
 
-from pymoo_fpd.common import Array
+from pymoo_fpd.common import TINY, USUAL_SIZE, Array
 from pymoo_fpd.evaluation.tracing import value_and_jacobian
 from pymoo_fpd.region.box import Box
 
 #: The divisions of the weight simplex to try, for two objectives and for three: 100 weights at most.
 _DIVISIONS = {2: (4, 6, 8, 11, 14, 19, 24, 29, 39, 49, 69, 99), 3: (6, 9, 12)}
+#: The adaptive loop is tried with each of these values of L-BFGS-B's ftol, the last of which is SciPy's own,
+_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-6, 2.2e-9)
+#: with up to so many solutions, and with its front filled up to each of these sizes.
+_MOST_SOLUTIONS, _SIZES = 40, (0, 12, 18, 25, 35, 50, 70, USUAL_SIZE)
+#: The weight of the other objective at an end, which keeps the end from being only weakly optimal.
+_TIE_BREAK = 0.01
+
+
+class Effort(NamedTuple):
+    """A front, and the seconds, evaluations and Jacobians that it took."""
+
+    F: Array
+    seconds: float
+    n_eval: int
+    n_jac: int
 
 
 class WeightedSums:
@@ -26,7 +42,7 @@ class WeightedSums:
         self.units = box.units(starts) / np.exp(np.log(box.units(starts)).mean())
         # A hair inside the box, where gradients such as ZDT1's are finite.
         self.bounds = Bounds(*(box.inset(np.full(box.n_var, far), 1e-8) / self.units for far in (-np.inf, np.inf)))
-        self.n_eval, self._ceiling = 0, np.inf
+        self.n_eval, self._ceiling, self._options = 0, np.inf, {"gtol": 1e-8}
 
     def _value_and_gradient(self, u: Array, weights: Array) -> tuple[float, Array]:
         self.n_eval += 1
@@ -48,23 +64,27 @@ class WeightedSums:
     def _solve(self, x: Array, weights: Array) -> Array:
         self._ceiling = np.inf
         options: dict[str, Any] = {"args": (weights,), "jac": True, "method": "L-BFGS-B", "bounds": self.bounds}
-        return minimize(self._value_and_gradient, x / self.units, options={"gtol": 1e-8}, **options).x * self.units
+        return minimize(self._value_and_gradient, x / self.units, options=self._options, **options).x * self.units
 
     def _span(self, X: list[Array], otherwise: Array) -> Array:
         span = np.ptp(self.problem.evaluate(np.array(X)), axis=0)
         return np.where(np.isfinite(span) & (span > 1e-9 * otherwise), span, otherwise)
 
+    def _start(self) -> tuple[Array, Array]:
+        """Return F at the start points, and a size for each objective."""
+        F = np.nan_to_num(self.problem.evaluate(self.starts), nan=np.inf, posinf=np.inf)
+        self.n_eval = len(F)
+        sizes = np.abs(F[np.isfinite(F).all(axis=1)]).min(axis=0)
+        return F, np.where(sizes > 0, sizes, 1.0)
+
     def front(self, divisions: int, deadline: float) -> Array:
         """Return F at the objectives' own minima, and at a sweep over the weights between them."""
         problem, m = self.problem, self.problem.n_obj
-        F = np.nan_to_num(problem.evaluate(self.starts), nan=np.inf, posinf=np.inf)
-        self.n_eval = len(F)
-        sizes = np.abs(F[np.isfinite(F).all(axis=1)]).min(axis=0)
-        sizes = np.where(sizes > 0, sizes, 1.0)
+        F, sizes = self._start()
         X = [self._solve(self.starts[F[:, j].argmin()], np.eye(m)[j] / sizes[j]) for j in range(m)]
         span = self._span(X, sizes)
         # The minimum of one objective alone can be far from the front, which would distort the normalisation.
-        near = [self._solve(X[j - 1], (np.eye(m)[j] + 0.01) / span) for j in range(m)]
+        near = [self._solve(X[j - 1], (np.eye(m)[j] + _TIE_BREAK) / span) for j in range(m)]
         X, span = X + near, self._span(near, span)
         for weights in get_reference_directions("das-dennis", m, n_partitions=divisions):
             if weights.max() < 1 and time.perf_counter() < deadline:
@@ -72,8 +92,8 @@ class WeightedSums:
         F = problem.evaluate(np.array(X))
         return F[np.isfinite(F).all(axis=1)]
 
-    def fewest(self, score: Callable[[Array], float], target: float, seconds: float) -> tuple[Array, float]:
-        """Return the front of the fewest weights that reach the target, or of the most, and its time alone."""
+    def fewest(self, score: Callable[[Array], float], target: float, seconds: float) -> Effort:
+        """Return the sweep of the fewest weights that reach the target, or of the most."""
 
         def timed(divisions: int) -> tuple[Array, float]:
             began = time.perf_counter()
@@ -87,4 +107,67 @@ class WeightedSums:
                 F, elapsed = timed(divisions)
                 if score(F) >= target:
                     break
-        return F, elapsed
+        return Effort(F, elapsed, self.n_eval, self.n_eval - len(self.starts))
+
+
+class AdaptiveWeights(WeightedSums):
+    """For two objectives: puts each solution into the largest gap, and fills the front from the lines between them."""
+
+    def _solutions(self) -> Iterator[tuple[Array, Array]]:
+        """Yield X and F of the solutions so far, in the order of the first objective."""
+        F, sizes = self._start()
+        X = [self._solve(self.starts[F[:, j].argmin()], (np.eye(2)[j] + _TIE_BREAK) / sizes) for j in (0, 1)]
+        span = self._span(X, sizes)
+        X = [self._solve(X[j], (np.eye(2)[j] + _TIE_BREAK) / span) for j in (0, 1)]
+        tried: set[bytes] = set()
+        while len(tried) < _MOST_SOLUTIONS:
+            F = np.nan_to_num(self.problem.evaluate(np.array(X)), nan=np.inf)  # The solver knows these values.
+            rows = [row for row in np.lexsort(F.T[::-1]) if moocore.is_nondominated(F)[row]]
+            X, F = [X[row] for row in rows], F[rows]
+            yield np.array(X), F
+            gaps = np.abs(np.diff(F, axis=0))
+            untried = [i for i in np.argsort(-gaps.prod(axis=1)) if gaps[i].tobytes() not in tried]
+            if not untried:
+                return
+            i = untried[0]
+            tried.add(gaps[i].tobytes())
+            X.append(self._solve((X[i] + X[i + 1]) / 2, gaps[i, ::-1] / (gaps[i, ::-1] @ np.ptp(F, axis=0))))
+
+    def _fillers(self, X: Array, F: Array, count: int) -> Array:
+        """Return F at points on the lines between the solutions, spaced for the most hypervolume."""
+        if count <= 0 or len(X) < 2:
+            return F[:0]
+        roots = np.sqrt(np.abs(np.diff(F, axis=0)).prod(axis=1))
+        shares = np.maximum(roots / (roots.sum() + TINY) * (count + len(roots)) - 1, 0.0)
+        counts = np.diff(np.round(np.append(0.0, shares.cumsum()) * count / (shares.sum() + TINY))).astype(int)
+        lines = [np.linspace(a, b, k + 2)[1:-1] for a, b, k in zip(X[:-1], X[1:], counts, strict=True)]
+        return np.nan_to_num(self.problem.evaluate(np.vstack(lines)), nan=np.inf)
+
+    def _efforts(self, seconds: float) -> Iterator[Effort]:
+        """Yield every front that the loop could return at its tolerance, each with its own cost alone."""
+        elapsed, began = 0.0, time.perf_counter()
+        for X, F in self._solutions():
+            elapsed += time.perf_counter() - began
+            for size in _SIZES:
+                began = time.perf_counter()
+                filled = np.vstack([F, self._fillers(X, F, size - len(F))])
+                n_eval, cost = self.n_eval + len(filled) - len(F), elapsed + time.perf_counter() - began
+                yield Effort(filled[np.isfinite(filled).all(axis=1)], cost, n_eval, self.n_eval - len(self.starts))
+            if elapsed > seconds:
+                return
+            began = time.perf_counter()
+
+    def fewest(self, score: Callable[[Array], float], target: float, seconds: float) -> Effort:
+        """Return the front that reaches the target in the fewest evaluations, or else the best. Hindsight is free."""
+        best, rank = None, (np.inf, np.inf)
+        for tolerance in _TOLERANCES:
+            self._options = {"gtol": 1e-8, "ftol": tolerance}
+            with np.errstate(all="ignore"):
+                for effort in self._efforts(seconds / len(_TOLERANCES)):
+                    if self.n_eval >= rank[0]:
+                        break
+                    quality = score(effort.F)
+                    if (mark := (effort.n_eval if quality >= target else np.inf, -quality)) < rank:
+                        best, rank = effort, mark
+        assert best is not None
+        return best

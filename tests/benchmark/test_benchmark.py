@@ -76,9 +76,11 @@ def test_paper_resumes_after_a_kill_and_records_failures(tmp_path, capsys):
 
 def test_compare(tmp_path, capsys):
     assert main(["compare", "--quick", "--problems", "jos1-50", "--evals", "600", "--out", str(tmp_path)]) == 0
-    assert "0 of 6 runs failed" in capsys.readouterr().out
+    assert "0 of 7 runs failed" in capsys.readouterr().out
     rows = {row["solver"]: row for row in rows_of(tmp_path / "compare.csv")}
     assert float(rows["nonmonotone"]["hypervolume"]) > 0.98 > float(rows["nsga2"]["hypervolume"])
+    assert float(rows["nonmonotone"]["excess"]) < 1.01 < float(rows["nsga2"]["excess"])
+    assert float(rows["scipy-adaptive"]["n_eval"]) < float(rows["scipy"]["n_eval"])
     assert 40 < float(rows["nonmonotone"]["n_eval"]) <= 600
     assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "fronts.png"}
 
