@@ -18,6 +18,8 @@ from pymoo_fpd.method.part import Context
 _SKETCH_LOSSES = (0.013, 0.007, 0.004)
 #: A curve is filled evenly in at most so many rounds. Later ones make up for fillers that were dominated.
 _EVEN_ROUNDS = 4
+#: Its gaps are uneven if that loses this share of its box.
+_UNEVEN = 1e-3
 #: A broken line gets this many fillers, to show where the front goes on.
 _ON_BROKEN = 6
 #: On a surface, rounds of random fillers go on while they add this share of the hypervolume, at each level.
@@ -60,10 +62,19 @@ class Filler:
     def _aim(self, known: Front, *, interim: bool = False) -> int:
         """Return the number of points that a curve should have now."""
         skeleton = self.skeleton
-        if (skeleton.level > SKETCH and not interim) or self.context.objective.jacobian_cost > 1:
+        if skeleton.level > SKETCH and not interim:
+            return max(self.size, len(known) + self._lacking(known))
+        if self.context.objective.jacobian_cost > 1:
             return self.size
         loss = _SKETCH_LOSSES[1 if interim else min(skeleton.fills, len(_SKETCH_LOSSES) - 1)]
         return min(self.size, int(_roots(known.F).sum() ** 2 / (2 * loss)) + 2)
+
+    def _lacking(self, known: Front) -> int:
+        """Return the points that wide gaps lack, if even spacing is worth them. The front may be full already."""
+        roots = _roots(known.F)[self.skeleton.on_sound_lines((known.F[1:] + known.F[:-1]) / 2)]
+        if (roots @ roots - roots.sum() ** 2 / self.size) / 2 < _UNEVEN:
+            return 0
+        return int(np.maximum(np.round(roots / roots.sum() * self.size) - 1, 0).sum())
 
     def fill(self, hat: Front, *, interim: bool = False) -> Evaluating[list[Point]]:
         """Evaluate a round of fillers. An ``interim`` round keeps the front fresh while descents are under way."""
