@@ -40,15 +40,17 @@ class Application(AnalyticProblem):
         options = {"maxcor": 30, "ftol": 1e-11, "gtol": 1e-9, "maxfun": 3000}
         return minimize(logarithm, x, jac=True, method="L-BFGS-B", bounds=Bounds(self.xl, self.xu), options=options).x
 
+    def _followed(self, x: Array, j: int, decades: Array) -> Array:
+        """Return the front that leads from x to objective j's end, as that objective's weight grows by decades."""
+        X = [x]
+        for ratio in 10.0**decades:
+            X.append(self._tightly(X[-1], np.where(np.arange(2) == j, ratio, 1.0), _POWER))
+        return self._densified(np.array([*X, self._tightly(X[-1], np.eye(2)[j], 1)]))
+
     def _calc_pareto_front(self) -> Array:
         """Follow the front from its middle to each end."""
-        middle, halves = self._tightly(self.guess, np.ones(2), _POWER), []
-        for j in (0, 1):
-            X = [middle]
-            for ratio in np.logspace(0, _DECADES, _SOLVES // 2 + 1)[1:]:
-                X.append(self._tightly(X[-1], np.where(np.arange(2) == j, ratio, 1.0), _POWER))
-            halves.append([*X, self._tightly(X[-1], np.eye(2)[j], 1)])
-        return self._densified(np.array(halves[0][::-1] + halves[1][1:]))
+        middle, decades = self._tightly(self.guess, np.ones(2), _POWER), np.linspace(0, _DECADES, _SOLVES // 2 + 1)
+        return moocore.filter_dominated(np.vstack([self._followed(middle, j, decades[1:]) for j in (0, 1)]))
 
 
 class Radiotherapy(Application):
@@ -188,6 +190,12 @@ class Valleys(Application):
         J[..., 1:] += wall
         J[..., :-1] += 2 * (Z[..., :-1] * (1 - wall) - 1)
         return J
+
+    def _calc_pareto_front(self) -> Array:
+        """There are several local fronts, so follow one from each objective's minimum too."""
+        decades = np.linspace(-_DECADES / 2, _DECADES / 2, 2 * _SOLVES)
+        others = [self._followed(1 - self.offsets[1 - j], j, decades) for j in (0, 1)]
+        return moocore.filter_dominated(np.vstack([super()._calc_pareto_front(), *others]))
 
 
 class Quadratics(Application):

@@ -108,6 +108,13 @@ class Backend:
         self.report("gave a wrong answer")
         return None
 
+    def bounded_step(self, B: Array, g: Array, lo: Array, hi: Array, length: float) -> Array | None:
+        """Return the minimiser of ``g @ d + d @ B @ d / 2`` within limits, which is about ``length`` long."""
+        size = length * float(np.linalg.norm(g))
+        lb, ub = np.maximum(lo / length, -_REACH), np.minimum(hi / length, _REACH)
+        solution = self._solve(P=sparse.csc_matrix(B * (length**2 / size)), q=g * (length / size), lb=lb, ub=ub)
+        return None if solution is None else np.clip(length * solution.x, lo, hi)
+
     def _solve(self, **parts: Any) -> Any:
         """Return a finite ``qpsolvers.Solution`` of the right size, or None."""
         import qpsolvers

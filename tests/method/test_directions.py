@@ -128,11 +128,13 @@ def test_a_faulty_backend_is_replaced_with_one_warning(monkeypatch, fault, qp_so
 
 
 @both_classes
-def test_a_run_survives_a_faulty_backend(monkeypatch, cls):
+@pytest.mark.parametrize("options", [{"quasi_newton": False}, {"qp_solver": "piqp"}], ids=str)
+def test_a_run_survives_a_faulty_backend(monkeypatch, cls, options):
     break_backend(monkeypatch, "zeros")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        res = minimize(get_problem("dtlz2"), cls(sampling=np.full(10, 0.8), pop_size=20), ("n_gen", 15), seed=0)
+        algorithm = cls(sampling=np.full(10, 0.8), pop_size=20, **options)
+        res = minimize(get_problem("dtlz2"), algorithm, ("n_gen", 15), seed=0)
     assert [w.category for w in caught] == [FPDWarning]
     assert np.median(np.linalg.norm(res.F, axis=1)) < 1.01
 

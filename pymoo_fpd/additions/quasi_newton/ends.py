@@ -65,7 +65,9 @@ def descend_to_ends(skeleton: Skeleton, hat: Front) -> None:
             w = last.weights * np.where(favoured, 1.0, _RUNG)
         # A knot has its Jacobian already, so another point must be well ahead to be the start.
         point = overtaking(w, (K @ w).min()) or skeleton.knots[int((K @ w).argmin())].point
-        skeleton.begin(point, w * scale, scale).end = end
+        rung = skeleton.begin(point, w * scale, scale)
+        # A sum's anchor is only its origin, so it can keep where the ladder stood.
+        rung.end, rung.anchor = end, (point if last is None else last.point).f
 
 
 def _is_top(rung: Descent, favoured: Array, span: Array, level: int) -> bool:

@@ -69,9 +69,14 @@ class Filler:
         loss = _SKETCH_LOSSES[1 if interim else min(skeleton.fills, len(_SKETCH_LOSSES) - 1)]
         return min(self.size, int(_roots(known.F).sum() ** 2 / (2 * loss)) + 2)
 
+    def _fillable(self, known: Front) -> Array:
+        """Mark the gaps of a curve that are neither holes nor on a broken line."""
+        holes = np.array([point in self.skeleton.holes for point in known], dtype=bool)
+        return self.skeleton.on_sound_lines((known.F[1:] + known.F[:-1]) / 2) & ~holes[:-1]
+
     def _lacking(self, known: Front) -> int:
         """Return the points that wide gaps lack, if even spacing is worth them. The front may be full already."""
-        roots = _roots(known.F)[self.skeleton.on_sound_lines((known.F[1:] + known.F[:-1]) / 2)]
+        roots = _roots(known.F)[self._fillable(known)]
         if (roots @ roots - roots.sum() ** 2 / self.size) / 2 < _UNEVEN:
             return 0
         return int(np.maximum(np.round(roots / roots.sum() * self.size) - 1, 0).sum())
@@ -81,8 +86,7 @@ class Filler:
         context, skeleton = self.context, self.skeleton
         known, fillers = self._known(hat), []
         if len(known) > 1 and known.F.shape[1] == 2:
-            X = context.region.nearest(self._along_curve(known, self._aim(known, interim=interim)))
-            fillers = (yield from context.objective.evaluate(X, derivatives=False)).points() if len(X) else []
+            fillers = yield from self._fill_curve(known, interim=interim)
         elif len(known) > 1:
             count = max(1, min(_PER_POINT * len(known), round(_ROUND * self.size)))
             fillers, _ = yield from fill_gaps(context, known, count, derivatives=False)
@@ -94,10 +98,26 @@ class Filler:
         skeleton.cost = skeleton.filled_at = skeleton.cost + len(fillers)
         return fillers
 
-    def _along_curve(self, known: Front, aim: int) -> Array:
-        """Return evenly spaced points in the gaps, each put where it adds most."""
+    def _fill_curve(self, known: Front, *, interim: bool) -> Evaluating[list[Point]]:
+        """Return fillers for a curve, and note the holes that they show."""
+        X, gaps = self._along_curve(known, self._aim(known, interim=interim))
+        if not len(X):
+            return []
+        trials = yield from self.context.objective.evaluate(self.context.region.nearest(X), derivatives=False)
+        fillers, last = trials.points(), dict(enumerate(known))
+        if self.skeleton.level > SKETCH and not interim:
+            good = set(known.offered(fillers))
+            for filler, gap in zip(fillers, gaps[trials.usable].tolist(), strict=True):
+                if filler in good:
+                    last[gap] = filler
+                else:
+                    self.skeleton.holes[last[gap]] = True
+        return fillers
+
+    def _along_curve(self, known: Front, aim: int) -> tuple[Array, Array]:
+        """Return evenly spaced points in the gaps, each put where it adds most, and the gap that each is in."""
         areas = spacing_shares(known.F) ** 2
-        sound = self.skeleton.on_sound_lines((known.F[1:] + known.F[:-1]) / 2)
+        sound = self._fillable(known)
         counts = np.where(sound | (self.skeleton.fills > 0), 0, _ON_BROKEN)
         heap = [(-areas[gap] / 2, gap) for gap in np.flatnonzero(sound).tolist()]
         heapq.heapify(heap)
@@ -108,4 +128,4 @@ class Filler:
         gaps = np.repeat(np.arange(len(counts)), counts)
         t = (np.arange(len(gaps)) + 1 - (np.cumsum(counts) - counts)[gaps]) / (counts[gaps] + 1)
         X = positions(known)
-        return X[gaps] + t[:, None] * (X[gaps + 1] - X[gaps])
+        return X[gaps] + t[:, None] * (X[gaps + 1] - X[gaps]), gaps

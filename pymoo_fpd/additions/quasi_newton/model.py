@@ -14,12 +14,17 @@ from scipy.linalg.lapack import dgesv, dgetrf, dgetrs, dtrtrs
 
 from pymoo_fpd.additions.quasi_newton.secants import Pairs
 from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.method.backend import Backend
 from pymoo_fpd.method.dual import dot
 
 #: The most guesses at the variables that end on their limits. The next step mends what is still wrong.
 _FACES = 4
 #: The shares of the way to a face's minimiser that are tried, each cut off at the limits.
 _PATH = 0.3 ** np.arange(6)
+#: A backend gets the model as a dense matrix, and so only up to this many variables.
+_DENSE = 200
+#: Its answer is wrong, and not merely rough, if it gains less than this share of the built-in one.
+_POOR = 0.1
 #: A variable's own curvature may differ from the typical one by this factor.
 _SPREAD = 1e8
 #: Per-variable curvatures are used if they fit the newest pair this much better than one number does.
@@ -58,6 +63,22 @@ def newton_step(pairs: Pairs, D: Array, g: Array, lo: Array, hi: Array) -> tuple
             return d * root, -float(g @ d) / 2
     d, value = _within_limits(S, Y, products, g, low, high, held)
     return np.where(d <= low, lo, np.where(d >= high, hi, d * root)), -value
+
+
+def backend_step(backend: Backend, pairs: Pairs, D: Array, g: Array, lo: Array, hi: Array) -> tuple[Array, float]:
+    """Like ``newton_step``, but give the QP to a backend too if the user chose one, and take the better answer."""
+    own, gain = newton_step(pairs, D, g, lo, hi)
+    if not (backend.chosen and len(g) <= _DENSE and 0 < gain < np.inf):
+        return own, gain
+    root, B = np.sqrt(D), np.eye(len(g))
+    for s, y in zip(pairs.S / root, pairs.Y * root, strict=True):
+        bent = B @ s
+        B += np.outer(y, y) - np.outer(bent, bent) / (s @ bent)
+    d = backend.bounded_step(B, g * root, lo / root, hi / root, float(np.linalg.norm(own / root)))
+    theirs = -np.inf if d is None else -float(d @ (g * root + B @ d / 2))
+    if d is not None and theirs < _POOR * gain:
+        backend.report("gave a wrong answer")
+    return (d * root, theirs) if d is not None and theirs > gain else (own, gain)
 
 
 def _within_limits(

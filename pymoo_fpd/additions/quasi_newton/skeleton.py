@@ -41,6 +41,8 @@ class Skeleton:
     errors: dict[tuple[int, ...], float] = field(default_factory=dict)
     #: The knots, and the points that were filled in from them as they are now.
     vouched: Notes[bool] = notes()
+    #: The points after which a curve has a hole: the fillers between them and the next were dominated.
+    holes: Notes[bool] = notes()
     #: The points that have had a descent of their own.
     tried: Notes[bool] = notes()
     #: The audits passed since one failed.
@@ -169,6 +171,7 @@ class Skeleton:
         moved = error > LEVELS[PROMISE].filler and not new_end
         if moved or new_end:
             self.fills = 0
+            self.holes.clear()
         if moved:
             self._withdraw_around(descent)
         self.wary |= descent.failed or (moved and len(descent.origin) > 2 and bool(descent.grip))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymoo_fpd.additions.quasi_newton.descent import LEVELS, Descent, Frame
-from pymoo_fpd.additions.quasi_newton.model import first_guesses, newton_step
+from pymoo_fpd.additions.quasi_newton.model import backend_step, first_guesses
 from pymoo_fpd.additions.quasi_newton.secants import Secants
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import EPS, TINY, Array
@@ -104,11 +104,11 @@ class Stepper:
             descent.gain = hoped = 0.0 if balanced else -float(g @ d) / 2
         else:
             usual, softest = first_guesses(pairs, units)
-            d, hoped = newton_step(pairs, usual, g, lo, hi)
+            d, hoped = backend_step(self.context.backend, pairs, usual, g, lo, hi)
             descent.gain = abs(hoped)
             if descent.gain <= sure:
                 # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
-                d, hoped = newton_step(pairs, softest, g, lo, hi)
+                d, hoped = backend_step(self.context.backend, pairs, softest, g, lo, hi)
         descent.theta = -descent.gain / (yardstick + TINY)
         ended = self._has_ended(descent, d, abs(hoped), yardstick, sure)
         if (ended or hoped <= sure) and not descent.refusals and len(descent.trail) <= _MOST_STEPS:
