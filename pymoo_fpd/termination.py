@@ -27,7 +27,7 @@ class StationaryFrontTermination(Termination):
     ``res.success`` is then False.
 
     Args:
-        tol: The front is stationary when Theta >= -max(tol, sigma_k).
+        tol: The front is stationary when it has been verified, with Theta >= -max(tol, sigma_k).
         ftol: It has improved when its hypervolume has grown by this share.
         period: The generations without improvement to wait for.
         n_max_gen: The upper limit on generations.

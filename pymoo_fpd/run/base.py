@@ -117,7 +117,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
 
     @property
     def Theta(self) -> float:
-        """The least theta over the points of ``pop`` that have been measured: none in generation 1, so NaN."""
+        """The least theta over the knots, or over the measured points of ``pop``. It is NaN in generation 1."""
         if self._sets is None:
             return self._status.readings.Theta
         return self._least_theta(self._sets)

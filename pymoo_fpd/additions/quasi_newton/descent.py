@@ -94,7 +94,7 @@ class Level(NamedTuple):
     local: bool
 
 
-#: A first sketch, to a hundredth of the hypervolume, and what "Converged" promises: every point within a percent.
+#: A first sketch, to a hundredth of the hypervolume, and what "Converged" promises: points within about a percent.
 LEVELS = (
     Level(1e-3, 1e-3, 1e-2, 1e-2, local=False),
     Level(1e-5, 1e-4, 4e-3, 5e-3, local=True),
