@@ -15,7 +15,7 @@ from pymoo_fpd.options import OPTION_NAMES, PAPER
 from pymoo_fpd.run import start
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.stepping import SteppedAlgorithm
-from pymoo_fpd.survey import Survey
+from pymoo_fpd.survey import Stationarity, Survey
 
 Self = TypeVar("Self", bound="FrontProjectedDescent")
 
@@ -109,8 +109,8 @@ class FrontProjectedDescent(SteppedAlgorithm):
             ledger.replaced = False
         return sets if ledger.source is None else (yield from measure(parts, sets))
 
-    def _least_theta(self, sets: Sets) -> float:
-        return assembly.stationarity(self._options, self._memory, sets.front).Theta
+    def _stationarity(self, sets: Sets) -> Stationarity:
+        return assembly.stationarity(self._options, self._memory, sets.front)
 
     def _survey(self, sets: Sets) -> Survey:
         return assembly.survey(self._options, self._memory, sets)

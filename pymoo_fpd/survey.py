@@ -22,6 +22,8 @@ class Stationarity:
     #: False while some check that the front needs is outstanding, and whether the run is working towards it.
     verified: bool = True
     busy: bool = False
+    #: Whether a few points speak for the front, and the others have yet to take steps of their own.
+    sampled: bool = False
 
     @classmethod
     def of(cls, front: Front, bearings: Bearings) -> "Stationarity":

@@ -1,13 +1,16 @@
-"""The default termination."""
+"""The default termination, and what pymoo's own need to suit these algorithms."""
 
 from typing import Any
 
 import numpy as np
 from pymoo.core.termination import Termination
+from pymoo.termination.delta import DeltaToleranceTermination
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
+from pymoo.termination.robust import RobustTermination
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.budget import walk
 from pymoo_fpd.geometry import gain_in_volume
 from pymoo_fpd.options import require
 from pymoo_fpd.survey import Surveyed
@@ -75,11 +78,22 @@ class StationaryFrontTermination(Termination):
         unrest = sum(np.maximum(-known.thetas, self.tol * ~known.measured)[~known.failed].tolist())
         if unrest < 0.5 * self.unrest:
             self.unrest, self.waited = unrest, min(self.waited, self.period)
-        patience = self.period * (1 if survey.is_stationary(self.tol) else _STALL_PERIODS)
-        if known.busy:  # Half a period is kept for after the work, for escape to try the finished front.
+        stationary = survey.is_stationary(self.tol)
+        patience = self.period * (1 if stationary else _STALL_PERIODS)
+        if known.busy or (known.sampled and not stationary):
+            # Half a period is kept for after the work, for escape to try the finished front.
             self.waited = min(self.waited, self.period // 2)
         self.settled = self.waited >= patience
         self.overgrown = algorithm.pop_size is None and len(algorithm.opt) >= self.n_max_points
         return max(
             min(1.0, self.waited / patience + self.overgrown), *(limit.update(algorithm) for limit in self.criteria)
         )
+
+
+def suspend_tolerances(termination: Termination) -> None:
+    """Keep pymoo's tolerances from judging the next generation, which may have done its work without a change."""
+    for criterion in walk(termination):
+        if isinstance(criterion, RobustTermination):
+            suspend_tolerances(criterion.termination)
+        elif isinstance(criterion, DeltaToleranceTermination):
+            criterion.data = None

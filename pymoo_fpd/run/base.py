@@ -19,7 +19,7 @@ from pymoo_fpd.options import PYMOO_OPTIONS, Options, refuse_unknown
 from pymoo_fpd.output import FPDOutput
 from pymoo_fpd.run import checkpoint
 from pymoo_fpd.run.status import Readings, Rewind, Status
-from pymoo_fpd.survey import Survey, Surveyed
+from pymoo_fpd.survey import Stationarity, Survey, Surveyed
 from pymoo_fpd.termination import StationaryFrontTermination
 
 #: A keyword of ``setup`` that is this similar to an option is taken for a slip, and not for a user's own attribute.
@@ -86,7 +86,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
         """Raise if the options cannot solve the problem."""
         raise NotImplementedError
 
-    def _least_theta(self, sets: Sets) -> float:
+    def _stationarity(self, sets: Sets) -> Stationarity:
         raise NotImplementedError
 
     def _survey(self, sets: Sets) -> Survey:
@@ -120,7 +120,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
         """The least theta over the knots, or over the measured points of ``pop``. It is NaN in generation 1."""
         if self._sets is None:
             return self._status.readings.Theta
-        return self._least_theta(self._sets)
+        return self._stationarity(self._sets).Theta
 
     @property
     def reference_set(self) -> Population | None:

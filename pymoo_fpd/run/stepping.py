@@ -24,6 +24,7 @@ from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.base import FrontAlgorithm
 from pymoo_fpd.run.status import Halt, Rewind
 from pymoo_fpd.run.verdict import verdict
+from pymoo_fpd.termination import suspend_tolerances
 
 #: A run that has evaluated nothing for this many generations beyond its memory never will again.
 _IDLE_GENERATIONS = 100
@@ -144,6 +145,10 @@ class SteppedAlgorithm(FrontAlgorithm):
         run, n_eval = self._status, self.evaluator.n_eval
         run.idle, run.n_eval, run.halted = ((run.idle + 1) * (n_eval == run.n_eval), n_eval, None)
         counts_generations = any(isinstance(c, MaximumGenerationTermination) for c in walk(self.termination))
+        assert self._sets is not None
+        known = self._stationarity(self._sets)
+        if known.sampled and not known.verified:
+            suspend_tolerances(self.termination)
         with np.errstate(all="ignore"):
             self.termination.update(self)
         if self.has_next():

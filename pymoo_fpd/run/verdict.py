@@ -43,10 +43,11 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
             "The budget was too small for a single Jacobian, which by finite differences takes "
             f"{algorithm.problem.n_var} evaluations after some 30 for checks: raise n_eval, or supply dF."
         )
-    if size == 1 and converged and not doubt:
+    if size == 1 and converged and not doubt and algorithm.pop_size != 1:
         notes.append("One point means that the objectives do not conflict, or that the front has collapsed.")
     state = f"{'' if stationary else 'not shown to be '}stationary (Theta = {algorithm.Theta:.2g}"
-    state += f", with {unmeasured} not measured)" if unmeasured else ")"
+    state += f", with {unmeasured} not measured" if unmeasured else ""
+    state += ")" if survey.stationarity.verified else ", not verified)"
     message = " ".join([f"{reason}. It has {size} point{'s' * (size != 1)} and is {state}.", *notes])
     return converged and stationary and not doubt, message
 

@@ -9,8 +9,11 @@ import scipy.optimize
 from helpers import Logged, both_classes, bowls, bowls_jacobian, quality
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
+from pymoo.termination.ftol import MultiObjectiveSpaceTermination
+from pymoo.termination.robust import RobustTermination
+from pymoo.termination.xtol import DesignSpaceTermination
 
-from pymoo_fpd import NonmonotoneFPD
+from pymoo_fpd import NonmonotoneFPD, StationaryFrontTermination
 from pymoo_fpd.additions.quasi_newton.model import backend_step, newton_step
 from pymoo_fpd.additions.quasi_newton.secants import Pairs
 from pymoo_fpd.benchmark.applications import Network, Pendulum, Quadratics, Radiotherapy, Valleys
@@ -191,3 +194,29 @@ def test_excess_is_the_factor_to_the_true_front():
     t = np.geomspace(1e-3, 1e3, 20_001)
     F = np.array([[1.0, 1.0], [2.0, 2.0], [0.09, 100.0]])
     np.testing.assert_allclose(excess(F, np.column_stack([t, 1 / t])), [1, 2, 3], rtol=1e-3)
+
+
+@pytest.mark.parametrize("tolerance", [MultiObjectiveSpaceTermination, DesignSpaceTermination])
+@pytest.mark.parametrize("wrap", [lambda t: t, lambda t: RobustTermination(t, 2)], ids=["bare", "robust"])
+def test_pymoos_tolerances_wait_for_the_knots(tolerance, wrap):
+    problem = get_problem("zdt2")
+    res = minimize(problem, NonmonotoneFPD(), wrap(tolerance()), seed=1)
+    assert res.success
+    assert quality(res.F, problem.pareto_front(1000)) > 0.99
+
+
+def test_a_tight_tolerance_is_met():
+    res = minimize(Quadratics(30, 6), NonmonotoneFPD(sigma=1e-9), StationaryFrontTermination(tol=1e-7), seed=1)
+    assert res.success
+    assert res.algorithm.Theta >= -1e-7
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_an_end_behind_failing_evaluations_is_not_called_converged(seed):
+    def f(X):
+        return np.column_stack([np.where(X[:, 0] > 0.6, np.nan, np.sum(X**2, axis=1)), np.sum((X - 1) ** 2, axis=1)])
+
+    res = minimize(
+        Logged(f, n_var=4), NonmonotoneFPD(pop_size=30), StationaryFrontTermination(n_max_evals=5000), seed=seed
+    )
+    assert not res.success or res.F[:, 1].min() < 0.4**2 + 0.005

@@ -43,13 +43,17 @@ class Descent:
     least: float = 0.0
     most: float = np.inf
     refusals: int = 0
+    #: Whether trials without a value are holding its steps back. Its slow progress then proves nothing.
+    blocked: bool = False
     #: Minus that gain over the yardstick, and whether it ended short of a stationary point.
     theta: float = -np.inf
     failed: bool = False
 
     def reopened(self) -> "Descent":
         """Return a descent that goes on from where this one ended."""
-        return replace(self, origin=self.point.f, trail=(), least=0.0, most=np.inf, refusals=0, failed=False)
+        return replace(
+            self, origin=self.point.f, trail=(), least=0.0, most=np.inf, refusals=0, blocked=False, failed=False
+        )
 
     def value(self, f: Array) -> float:
         """Return the function's value."""

@@ -12,6 +12,8 @@ from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import TINY, Array
 from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.part import Context
 
 #: The other objectives' weights shrink by this factor for the first rung, which is near enough for a sketch, and by
 #: the second for each further one. Longer strides would leave the model behind.
@@ -27,6 +29,8 @@ _DEAR_STEPS = 60
 _AHEAD = 0.03
 #: Beyond an end, so many points are tried, up to the second number of front lengths away.
 _LOOKS, _FARTHEST = 6, 30.0
+#: There are so many for each front length, and the second number where the front is known to be in pieces.
+_FEW_LOOKS, _CLOSE_LOOKS = 2, 16
 
 
 def descend_to_ends(skeleton: Skeleton, hat: Front) -> None:
@@ -74,20 +78,39 @@ def _is_top(rung: Descent, favoured: Array, span: Array, level: int) -> bool:
     pull = rung.weights * span
     share = pull[~favoured].max() / max(pull[favoured].max(), TINY)
     still = (np.abs(rung.point.f - rung.anchor) <= _MOVE * span).all()
-    if rung.failed or share <= _LAST_SHARE or (still and rung.odds.min() <= _LAST_SHARE):
+    if (rung.failed and rung.level == level) or share <= _LAST_SHARE or (still and rung.odds.min() <= _LAST_SHARE):
         return True
     if level == SKETCH:
         return bool(share <= _SKETCH_SHARE)
     return bool(share <= _TRUE_SHARE and (still or len(rung.trail) > _DEAR_STEPS))
 
 
-def beyond_ends(skeleton: Skeleton, units: Units, random: np.random.Generator) -> Array:
-    """Return points on the line through a curve's ends, outside them, where a front in pieces may go on."""
-    a, b = skeleton.knots[0].point.x, skeleton.knots[-1].point.x
-    lead, X = np.argmax(np.abs(a - b) / units.current), [np.empty((0, len(a)))]
-    for x, d in ((a, a - b), (b, b - a)):
-        lo, hi = units.box.steps(x)
-        room = min(max(lo[lead] / d[lead], hi[lead] / d[lead]), _FARTHEST)
-        count = int(min(_LOOKS, 2 * room))
-        X.append(x + (room * (np.arange(count) + random.random(count)) / max(count, 1))[:, None] * d)
-    return units.box.nearest(np.vstack(X))
+def look_beyond(context: Context, units: Units, skeleton: Skeleton, hat: Front) -> Evaluating[Front]:
+    """Return X-hat with points from beyond a curve's ends, where a front in pieces may go on.
+
+    If the curve is known to be in pieces, they also begin descents, since the Pareto set may bend away from them.
+    """
+    ends, broken = (skeleton.knots[0], skeleton.knots[-1]), skeleton.broken
+    look = (ends[0].number, ends[1].number, int(broken))
+    if hat.F.shape[1] > 2 or look[0] == look[1] or look == skeleton.looked:
+        return hat
+    span, density = np.ptp(skeleton.F, axis=0), _CLOSE_LOOKS if broken else _FEW_LOOKS
+    X = [_beyond(ends[j].point.x, ends[1 - j].point.x, density, units, context.random) for j in (0, 1)]
+    if len(X[0]) + len(X[1]):
+        trials = yield from context.objective.evaluate(np.vstack(X), derivatives=False)
+        points = trials.points()
+        if broken and skeleton.level > SKETCH:
+            for row, point in zip(trials.usable, points, strict=True):
+                skeleton.begin(point, np.where(np.arange(2) == (row >= len(X[0])), 1.0, _FIRST_RUNG), span)
+        hat = hat.offered(points)
+    skeleton.looked = look
+    return hat
+
+
+def _beyond(x: Array, other: Array, density: int, units: Units, random: np.random.Generator) -> Array:
+    """Return points on the line from the other end through x, outside them, with so many for each length."""
+    d, (lo, hi) = x - other, units.box.steps(x)
+    lead = np.argmax(np.abs(d) / units.current)
+    room = min(max(lo[lead] / d[lead], hi[lead] / d[lead]), _FARTHEST) if d[lead] else 0.0
+    count = int(min(_LOOKS, density * room))
+    return units.box.nearest(x + (room * (np.arange(count) + random.random(count)) / max(count, 1))[:, None] * d)

@@ -44,6 +44,7 @@ class Filler:
 
     def __init__(self, context: Context, skeleton: Skeleton, size: int, answer: Front) -> None:
         self.context, self.skeleton, self.size, self.answer = context, skeleton, size, answer
+        self.has_filled = False
         if skeleton.unfilled is not None:
             skeleton.gained, skeleton.unfilled = gain_in_volume(skeleton.unfilled, answer.F), None
 
@@ -94,6 +95,7 @@ class Filler:
         if fillers and known.F.shape[1] == 2:
             sound = Front.holding(fillers).points[skeleton.on_sound_lines(Front.holding(fillers).F)].tolist()
         skeleton.vouched.update(dict.fromkeys(sound, True))
+        self.has_filled = True
         skeleton.fills, skeleton.unfilled = skeleton.fills + (not interim), self.answer.F
         skeleton.cost = skeleton.filled_at = skeleton.cost + len(fillers)
         return fillers

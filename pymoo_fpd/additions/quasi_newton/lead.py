@@ -13,7 +13,7 @@ import numpy as np
 
 from pymoo_fpd.additions.quasi_newton.audits import WAVE, audit, challengers, probe_lines, samples
 from pymoo_fpd.additions.quasi_newton.descent import PROMISE, SKETCH, Descent
-from pymoo_fpd.additions.quasi_newton.ends import beyond_ends, descend_to_ends
+from pymoo_fpd.additions.quasi_newton.ends import descend_to_ends, look_beyond
 from pymoo_fpd.additions.quasi_newton.filling import Filler
 from pymoo_fpd.additions.quasi_newton.secants import Secants
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
@@ -29,7 +29,7 @@ from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
 from pymoo_fpd.method.sets import Sets
 
-#: Steps that a descent takes in a generation, and where Jacobians are dear: few enough for callbacks to stay useful.
+#: Steps that descents take in one task, and where Jacobians are dear: few enough for callbacks to stay useful.
 _ROUNDS, _DEAR_ROUNDS = 20, 4
 #: During long descents the front is filled anew, whenever they have taken this many evaluations for each of its points.
 _REFILL = 4
@@ -84,8 +84,7 @@ class QuasiNewton(Proposer):
         known = known.offered([knot.point for knot in skeleton.knots])
         known = yield from self._work(known, Filler(self.context, skeleton, self.size, sets.answer))
         wavy = yield from self._finds_waves()
-        patience = _FAILURES + len(skeleton.knots) // _KNOTS_A_FAILURE
-        if skeleton.failures > patience or skeleton.ended > _MOST_DESCENTS * max(self.size, USUAL_SIZE):
+        if self._is_defeated():
             skeleton.defeats += 1
             self._give_way()
         elif wavy or (skeleton.stuck > _STUCK and not skeleton.toured):
@@ -96,6 +95,11 @@ class QuasiNewton(Proposer):
         elif (skeleton.rest or 0) >= _LONG_REST:
             skeleton.waiting = 0
         return known
+
+    def _is_defeated(self) -> bool:
+        skeleton = self.skeleton
+        patience = _FAILURES + len(skeleton.knots) // _KNOTS_A_FAILURE
+        return skeleton.failures > patience or skeleton.ended > _MOST_DESCENTS * max(self.size, USUAL_SIZE)
 
     def _finds_waves(self) -> Evaluating[bool]:
         """Look for waves, once: after the sketch, or sooner if that is proving so dear that the look hardly counts."""
@@ -133,6 +137,16 @@ class QuasiNewton(Proposer):
         return skeleton.leading
 
     def _work(self, hat: Front, filler: Filler) -> Evaluating[Front]:
+        """Do tasks until there is a filled front to show, or they have cost what a generation of NSGA-II does."""
+        skeleton, enough = self.skeleton, self.skeleton.cost + USUAL_SIZE
+        while True:
+            before = skeleton.cost, skeleton.level
+            hat = yield from self._task(hat, filler)
+            idle = (skeleton.cost, skeleton.level) == before or self.context.objective.starved
+            if idle or filler.has_filled or skeleton.cost >= enough or skeleton.collapsed or self._is_defeated():
+                return hat
+
+    def _task(self, hat: Front, filler: Filler) -> Evaluating[Front]:
         """Go on with the first task that is left, and return X-hat with what it found."""
         context, skeleton, objective = self.context, self.skeleton, self.context.objective
         skeleton.wary |= skeleton.collapsed and hat.F.shape[1] > 2
@@ -145,16 +159,17 @@ class QuasiNewton(Proposer):
                 hat = hat.offered((yield from filler.fill(hat)))
                 if skeleton.level == SKETCH:
                     return hat
-            hat = yield from self._look_beyond(hat)
+            hat = yield from look_beyond(context, self.units, skeleton, hat)
             points = challengers(skeleton, hat, self.size)
             if skeleton.level == PROMISE and not (points or skeleton.complete) and hat.F.shape[1] == 2:
                 skeleton.fills = min(skeleton.fills, 1)  # Leftovers are about to go, and fillers take their places.
             skeleton.complete = skeleton.level == PROMISE and not points
             points = points or ([] if filling else samples(skeleton, hat))
-            if points:
+            if points or skeleton.descents:
                 yield from audit(context, self.units, skeleton, points, hat)
             elif skeleton.level == SKETCH:
-                skeleton.level, skeleton.found, skeleton.passed, skeleton.fills = PROMISE, (), 0, 0
+                skeleton.level, skeleton.passed, skeleton.fills = PROMISE, 0, 0
+                skeleton.found = skeleton.looked = ()
             elif not (filling or objective.starved):
                 if (skeleton.wary or skeleton.collapsed) and not skeleton.toured:
                     skeleton.waiting, skeleton.passed = _QUIET, 0
@@ -211,16 +226,6 @@ class QuasiNewton(Proposer):
             if descent.level == skeleton.level:
                 skeleton.file(descent, frame, beaten=beaten)
         return hat.inserted([descent.point for descent in descents])
-
-    def _look_beyond(self, hat: Front) -> Evaluating[Front]:
-        skeleton, objective = self.skeleton, self.context.objective
-        ends = (skeleton.knots[0].number, skeleton.knots[-1].number)
-        if hat.F.shape[1] > 2 or ends[0] == ends[1] or ends == skeleton.looked:
-            return hat
-        X = beyond_ends(skeleton, self.units, self.context.random)
-        points = (yield from objective.evaluate(X, derivatives=False)).points() if len(X) else []
-        skeleton.looked = ends
-        return hat.offered(points)
 
 
 def _are_beaten(descents: Sequence[Descent], front: Front) -> list[bool]:

@@ -99,8 +99,11 @@ def by_knots(skeleton: Skeleton, first_order: Stationarity) -> Stationarity:
     busy = not verified and skeleton.defeats < _DEFEATS and skeleton.upsets < _UPSETS
     if not (verified or skeleton.leading):
         return replace(first_order, verified=False, busy=busy)
-    descents = [descent for descent in (*skeleton.knots, *skeleton.descents) if descent.trail]
+    broken_off = (rung for rung in skeleton.rungs if rung.failed and rung.level == skeleton.level)
+    descents = {d.number: d for d in (*broken_off, *skeleton.knots, *skeleton.descents) if d.trail}.values()
     thetas, failed = np.array([d.theta for d in descents]), np.array([d.failed for d in descents], dtype=bool)
-    known = Stationarity(thetas, np.ones(len(thetas), dtype=bool), failed, verified, busy)
+    known = Stationarity(
+        thetas, np.ones(len(thetas), dtype=bool), failed, verified and not failed.any(), busy, skeleton.leading
+    )
     # After a long rest every point takes its own steps, which can meet a tighter tolerance.
-    return first_order if verified and not failed.any() and first_order.holds(-known.Theta) else known
+    return first_order if known.verified and first_order.holds(-known.Theta) else known

@@ -33,7 +33,7 @@ class Skeleton:
     begun: int = 0
     level: int = SKETCH
     #: The last descent towards each end, the ends that are found well enough for this level, and the end knots that
-    #: have been looked beyond.
+    #: have been looked beyond, with whether the curve was known to be broken.
     rungs: list[Descent] = field(default_factory=list)
     found: tuple[tuple[int, ...], ...] = ()
     looked: tuple[int, ...] = ()
@@ -101,6 +101,11 @@ class Skeleton:
         return self.defeats + self.upsets > 0
 
     @property
+    def broken(self) -> bool:
+        """Whether a curve has shown a break."""
+        return bool(self.holes) or any(self.error_between(a, b) == BROKEN for a, b in pairwise(self.knots))
+
+    @property
     def F(self) -> Array:
         """The knots' values (K, m)."""
         return values(knot.point for knot in self.knots)
@@ -150,7 +155,8 @@ class Skeleton:
     def file(self, descent: Descent, frame: Frame, *, beaten: bool) -> None:
         """Make a knot of a descent that has ended, and draw the conclusions from how far it had to go.
 
-        A probe that is ``beaten`` by some point of the front has found a local front, and makes no knot.
+        One that is ``beaten`` by some point of the front has found a local front. It makes no new knot, unless it is
+        the first or a rung.
         """
         depth = frame.depth(descent) + TINY
         error = max(0.0, float(descent.weights @ (descent.origin - descent.point.f))) / depth
@@ -162,11 +168,10 @@ class Skeleton:
             self.rungs = [*(rung for rung in self.rungs if rung.end != descent.end), descent]
         if descent.between and not self._split(descent, error, beaten):
             return
+        if beaten and len(others) == len(self.knots) and not (descent.between or descent.end or descent.is_first):
+            return
         by_point = {knot.point: knot for knot in (descent, *others)}
         self.knots = [by_point[point] for point in Front.of(list(by_point))]
-        if not descent.failed:
-            # A descent that has come down to rounding has no depth to speak of, and nothing left to gain.
-            descent.theta = max(descent.theta, -LEVELS[self.level].likely)
         self.vouched[descent.point] = True
         moved = error > LEVELS[PROMISE].filler and not new_end
         if moved or new_end:

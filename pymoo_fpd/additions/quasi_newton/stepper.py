@@ -62,6 +62,8 @@ class Trial(NamedTuple):
     point: Point | None
     step: float
     value: float
+    #: Whether any of its trials had no value.
+    cut: bool = False
 
 
 class Stepper:
@@ -109,7 +111,7 @@ class Stepper:
             if descent.gain <= sure:
                 # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
                 d, hoped = backend_step(self.context.backend, pairs, softest, g, lo, hi)
-        descent.theta = -descent.gain / (yardstick + TINY)
+        descent.theta = -descent.gain / (yardstick * (_END_SLACK if descent.end else 1) + TINY)
         ended = self._has_ended(descent, d, abs(hoped), yardstick, sure)
         if (ended or hoped <= sure) and not descent.refusals and len(descent.trail) <= _MOST_STEPS:
             line = self._neglected(descent, g, lo, hi, sure)
@@ -123,7 +125,7 @@ class Stepper:
         if (descent.is_first or pairs is None) and len(descent.trail) == 1 and len(np.unique(lo / units)) < len(d):
             d = self._turned(d, g, (lo < 0) & (hi > 0))
         d = np.clip(d, lo, hi)
-        confirming = _CONFIRMED * sure if hoped <= sure and not descent.least else -1.0
+        confirming = _CONFIRMED * sure if hoped <= sure and not (descent.least or descent.blocked) else -1.0
         return Line(descent, d, min(0.0, float(g @ d)), float(np.linalg.norm(d / units)), value, confirming)
 
     def _neglected(self, descent: Descent, g: Array, lo: Array, hi: Array, sure: float) -> Line | None:
@@ -147,19 +149,23 @@ class Stepper:
 
     def _has_ended(self, descent: Descent, d: Array, hoped: float, yardstick: float, sure: float) -> bool:
         level, trail, point = LEVELS[self.frame.level], descent.trail, descent.point
-        if hoped <= _ROUNDING * (descent.weights @ np.abs(point.f)):
-            return True
-        if (np.abs(d) <= _ROUNDING * np.maximum(np.abs(point.x), _ROUNDING * self.units)).all():
+        unmoved = (np.abs(d) <= _ROUNDING * np.maximum(np.abs(point.x), _ROUNDING * self.units)).all()
+        if unmoved or hoped <= _ROUNDING * (descent.weights @ np.abs(point.f)):
+            descent.theta = 0.0  # What is left is rounding, however small the yardstick.
             return True
         if descent.refusals * self.trials >= _REFUSALS or len(trail) > _MOST_STEPS or not np.isfinite(descent.gain):
             # The top rungs of a ladder may well ask for more than the gradients' precision can give.
             excused = max(level.slow * yardstick, level.likely * self.frame.extent(descent) * bool(descent.end))
-            descent.failed = not descent.gain <= excused
+            descent.failed = descent.blocked or not descent.gain <= excused
+            if not descent.failed:  # The searches have refuted the little that the model expects.
+                descent.theta = max(descent.theta, -level.likely)
             return True
         if descent.least:
             return False
         if hoped <= _BEYOND_DOUBT * sure:
             return True
+        if descent.blocked:
+            return False
         window, yardstick = max(_LEAST_WINDOW, len(trail) // _THIRD), yardstick * (_END_SLACK if descent.end else 1)
         slow = len(trail) > window and trail[-1 - window] - trail[-1] <= level.slow * yardstick
         return slow and descent.gain <= level.likely * yardstick
@@ -174,9 +180,9 @@ class Stepper:
         for line, trial in zip(lines, trials, strict=True):
             gain = line.value - trial.value
             if gain > 0 and gain >= -context.parameters.gamma * trial.step * line.slope and trial.point:
-                context.tally.step_sum += trial.step
+                context.tally.step_sum += min(trial.step, 1.0)  # As in the paper, a whole step counts as 1.
                 lower.add(trial.point)
-            if 0 < gain <= line.confirming and not _is_straight(line, trial) and trial.point:
+            if 0 < gain <= line.confirming and not (_is_straight(line, trial) or trial.cut) and trial.point:
                 line.descent.level = self.frame.level
                 # The last step is taken only if it brought its Jacobian along, which later descents need.
                 if trial.point not in objective.jacobians:
@@ -193,7 +199,11 @@ class Stepper:
             if new is not None and new in lower and (sound or objective.starved):
                 _accept(line, new, trial)
             else:
-                descent.least, descent.refusals = 0.0, descent.refusals + 1
+                descent.least, descent.refusals, descent.blocked = (
+                    0.0,
+                    descent.refusals + 1,
+                    descent.blocked or trial.cut,
+                )
                 descent.most = (
                     trial.step * line.length * max(min(shrink, _MOST_SHRINK**descent.refusals), _LEAST_SHRINK)
                 )
@@ -211,6 +221,7 @@ class Stepper:
         context, objective = self.context, self.context.objective
         X, D = positions(line.descent.point for line in lines), np.array([line.d for line in lines])
         best, steps, rows = [Trial(None, 1.0, np.inf)] * len(lines), np.ones(len(lines)), list(range(len(lines)))
+        cut = set()
         for _ in range(self.trials):
             points = self.box.nearest(X[rows] + steps[rows, None] * D[rows])
             trials, going = (yield from objective.evaluate(points, derivatives=True)), []
@@ -218,6 +229,8 @@ class Stepper:
             for i, row in enumerate(rows):
                 line, step = lines[row], float(steps[row])
                 value = np.inf if np.isnan(trials.F[i, 0]) else line.descent.value(trials.F[i])
+                if value == np.inf:
+                    cut.add(row)
                 if value < best[row].value or best[row].value >= line.value:
                     best[row] = Trial(trials.point(i) if value < np.inf else None, step, value)
                     steps[row] = min(max(_vertex(line, step, value), _LEAST_SHRINK * step), step / _LEAST_SHRINK)
@@ -225,16 +238,18 @@ class Stepper:
             rows = going
             if not rows or objective.exhausted:
                 break
-        return best
+        return [trial._replace(cut=row in cut) for row, trial in enumerate(best)]
 
 
 def _accept(line: Line, point: Point, trial: Trial) -> None:
     """Move a descent, and set the limits on its next step."""
     descent, length = line.descent, trial.step * line.length
-    descent.point, descent.trail, descent.refusals = point, (*descent.trail, trial.value), 0
+    descent.point, descent.trail = point, (*descent.trail, trial.value)
+    descent.refusals = 0
     descent.least = _GROWTH * length if _is_straight(line, trial) and descent.most == np.inf else 0.0
     # A limit from a refused step grows while it holds steps back, and goes when it no longer does.
     descent.most = _GROWTH * length if 2 * line.length >= descent.most else np.inf
+    descent.blocked = trial.cut or (descent.blocked and descent.most < np.inf)
 
 
 def _is_straight(line: Line, trial: Trial) -> bool:
