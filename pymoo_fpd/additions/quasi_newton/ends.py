@@ -31,6 +31,8 @@ _AHEAD = 0.03
 _LOOKS, _FARTHEST = 6, 30.0
 #: There are so many for each front length, and the second number where the front is known to be in pieces.
 _FEW_LOOKS, _CLOSE_LOOKS = 2, 16
+#: Only so many descend, since nearer ones mostly roll back to the end that is known.
+_DESCENDING = 2
 
 
 def descend_to_ends(skeleton: Skeleton, hat: Front) -> None:
@@ -88,7 +90,7 @@ def _is_top(rung: Descent, favoured: Array, span: Array, level: int) -> bool:
 def look_beyond(context: Context, units: Units, skeleton: Skeleton, hat: Front) -> Evaluating[Front]:
     """Return X-hat with points from beyond a curve's ends, where a front in pieces may go on.
 
-    If the curve is known to be in pieces, they also begin descents, since the Pareto set may bend away from them.
+    If the curve is known to be in pieces, the farthest also begin descents, since the Pareto set may bend away from them.
     """
     ends, broken = (skeleton.knots[0], skeleton.knots[-1]), skeleton.broken
     look = (ends[0].number, ends[1].number, int(broken))
@@ -100,8 +102,10 @@ def look_beyond(context: Context, units: Units, skeleton: Skeleton, hat: Front) 
         trials = yield from context.objective.evaluate(np.vstack(X), derivatives=False)
         points = trials.points()
         if broken and skeleton.level > SKETCH:
-            for row, point in zip(trials.usable, points, strict=True):
-                skeleton.begin(point, np.where(np.arange(2) == (row >= len(X[0])), 1.0, _FIRST_RUNG), span)
+            sides = np.repeat([0, 1], [len(X[0]), len(X[1])])[trials.usable]
+            for j in (0, 1):
+                for row in np.flatnonzero(sides == j)[-_DESCENDING:].tolist():
+                    skeleton.begin(points[row], np.where(np.arange(2) == j, 1.0, _FIRST_RUNG), span)
         hat = hat.offered(points)
     skeleton.looked = look
     return hat

@@ -31,6 +31,8 @@ from pymoo_fpd.method.sets import Sets
 
 #: Steps that descents take in one task, and where Jacobians are dear: few enough for callbacks to stay useful.
 _ROUNDS, _DEAR_ROUNDS = 20, 4
+#: The evaluations that end a generation: few while a sketch changes fast, and then as many as NSGA-II's takes.
+_GENERATION = (20, USUAL_SIZE)
 #: During long descents the front is filled anew, whenever they have taken this many evaluations for each of its points.
 _REFILL = 4
 #: The knots give way after this many failures, and one more for each so many knots.
@@ -137,13 +139,14 @@ class QuasiNewton(Proposer):
         return skeleton.leading
 
     def _work(self, hat: Front, filler: Filler) -> Evaluating[Front]:
-        """Do tasks until there is a filled front to show, or they have cost what a generation of NSGA-II does."""
-        skeleton, enough = self.skeleton, self.skeleton.cost + USUAL_SIZE
+        """Do tasks until there is a filled front or a finished sketch to show, or they have cost enough."""
+        skeleton = self.skeleton
+        enough = skeleton.cost + _GENERATION[skeleton.level]
         while True:
-            before = skeleton.cost, skeleton.level
+            before = skeleton.cost
             hat = yield from self._task(hat, filler)
-            idle = (skeleton.cost, skeleton.level) == before or self.context.objective.starved
-            if idle or filler.has_filled or skeleton.cost >= enough or skeleton.collapsed or self._is_defeated():
+            going = before < skeleton.cost < enough and not (filler.has_filled or self.context.objective.starved)
+            if not going or skeleton.collapsed or self._is_defeated():
                 return hat
 
     def _task(self, hat: Front, filler: Filler) -> Evaluating[Front]:

@@ -112,6 +112,8 @@ class Stepper:
                 # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
                 d, hoped = backend_step(self.context.backend, pairs, softest, g, lo, hi)
         descent.theta = -descent.gain / (yardstick * (_END_SLACK if descent.end else 1) + TINY)
+        length = float(np.linalg.norm(d / units))
+        descent.blocked &= not _LEAST_SHRINK * length < descent.most < np.inf
         ended = self._has_ended(descent, d, abs(hoped), yardstick, sure)
         if (ended or hoped <= sure) and not descent.refusals and len(descent.trail) <= _MOST_STEPS:
             line = self._neglected(descent, g, lo, hi, sure)
@@ -120,7 +122,6 @@ class Stepper:
         if ended:
             descent.level = self.frame.level
             return None
-        length = float(np.linalg.norm(d / units))
         d = d * (self.context.parameters.alpha0 * min(max(length, descent.least), descent.most) / length)
         if (descent.is_first or pairs is None) and len(descent.trail) == 1 and len(np.unique(lo / units)) < len(d):
             d = self._turned(d, g, (lo < 0) & (hi > 0))
