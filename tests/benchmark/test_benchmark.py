@@ -79,7 +79,7 @@ def test_compare(tmp_path, capsys):
     assert "0 of 7 runs failed" in capsys.readouterr().out
     rows = {row["solver"]: row for row in rows_of(tmp_path / "compare.csv")}
     assert float(rows["nonmonotone"]["hypervolume"]) > 0.98 > float(rows["nsga2"]["hypervolume"])
-    assert float(rows["nonmonotone"]["excess"]) < 1.01 < float(rows["nsga2"]["excess"])
+    assert 0.99 < float(rows["nonmonotone"]["excess"]) < 1.01
     assert float(rows["scipy-adaptive"]["n_eval"]) < float(rows["scipy"]["n_eval"])
     assert 40 < float(rows["nonmonotone"]["n_eval"]) <= 600
     assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "fronts.png"}

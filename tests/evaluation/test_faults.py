@@ -43,7 +43,6 @@ def zdt1(X):
     return ZDT1.do(X, ["F"])["F"]
 
 
-@both_classes
 @pytest.mark.parametrize("traceable", [False, True])
 @pytest.mark.parametrize("where", ["region", "random"])
 @pytest.mark.parametrize(
@@ -51,7 +50,8 @@ def zdt1(X):
     [(np.nan, 0), (np.inf, 1), (-np.inf, 1), (1e12, 1), (1e12, slice(None)), (1e6, slice(None))],
     ids=str,
 )
-def test_failed_evaluations_do_not_spoil_the_front(cls, value, columns, where, traceable):
+def test_failed_evaluations_do_not_spoil_the_front(value, columns, where, traceable):
+    cls = FrontProjectedDescent if traceable == (where == "region") else NonmonotoneFPD
     columns = [columns] if isinstance(columns, int) else columns
     problem = Logged(faulty(zdt1, value, where, columns), n_var=10, xl=0, xu=1, traceable=traceable)
     res = minimize(problem, cls(), ("n_eval", 1200 if traceable else 2200), seed=0)

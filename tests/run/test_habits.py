@@ -279,7 +279,9 @@ def test_a_warm_start_uses_known_values_and_leaves_them_alone(cls, first, source
     algorithm.next()
     assert not problem.batches
     res = algorithm.run()
-    assert sum((problem.seen == x).all(axis=1).any() for x in pop.get("X")) == 0
+    whole = [i.X for i in pop if source != "problem" or np.size(i.dF) > 1]  # A filler has yet to get its dF.
+    assert whole
+    assert sum((problem.seen == x).all(axis=1).any() for x in whole) == 0
     assert pickle.dumps(pop) == before
     assert quality(res.F) > quality(pop.get("F"))
 

@@ -17,7 +17,7 @@ from pymoo_fpd.additions.quasi_newton.ends import descend_to_ends, look_beyond
 from pymoo_fpd.additions.quasi_newton.filling import Filler
 from pymoo_fpd.additions.quasi_newton.secants import Secants
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
-from pymoo_fpd.additions.quasi_newton.stepper import FIRST_STEP, Stepper
+from pymoo_fpd.additions.quasi_newton.stepper import Stepper
 from pymoo_fpd.additions.quasi_newton.waves import is_wavy
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import USUAL_SIZE, Array
@@ -53,6 +53,8 @@ _BEFORE_WAVES = 75
 #: An objective's gradient counts as at least this share of the others', each over its spread at the start points. It
 #: may be near its own minimum.
 _LEAST_SLOPE = 0.01
+#: Where it has none at all, F is tried these distances away, in the variables' units, until it has a value.
+_SOUNDINGS = (0.1, 1e-3, 1e-5, 1e-7)
 #: A few knots say little about a front of more objectives than this. Such a front gets first-order steps alone.
 MOST_OBJECTIVES = 5
 #: After this many generations at rest, the run is clearly meant to go on. All points then get their own steps.
@@ -215,8 +217,13 @@ class QuasiNewton(Proposer):
     def _changes_near(self, point: Point) -> Evaluating[Array]:
         """Return how fast F changes over a step in a random direction, for objectives that have no gradient."""
         d = self.context.random.standard_normal(len(point.x))
-        X = self.context.region.nearest(point.x + FIRST_STEP / np.linalg.norm(d) * d * self.units.current)[None]
-        return np.abs((yield from self.context.objective.evaluate(X, derivatives=False)).F[0] - point.f) / FIRST_STEP
+        d *= self.units.current / np.linalg.norm(d)
+        for length in _SOUNDINGS:
+            X = self.context.region.nearest(point.x + length * d)[None]
+            change = np.abs((yield from self.context.objective.evaluate(X, derivatives=False)).F[0] - point.f)
+            if np.isfinite(change).all():
+                break
+        return change / length
 
     def _descend(self, hat: Front) -> Evaluating[Front]:
         skeleton, cost, tally = self.skeleton, self.context.objective.jacobian_cost, self.context.tally

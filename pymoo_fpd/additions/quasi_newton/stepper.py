@@ -15,7 +15,7 @@ from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
 
 #: The length of a step without a model, in the variables' units.
-FIRST_STEP = 0.1
+_FIRST_STEP = 0.1
 #: The very first step is turned at random by this share. A start on the diagonal can be a symmetry of the problem,
 #: such as equal neurons, which gradients alone would never leave.
 _TURN = 0.3
@@ -102,7 +102,7 @@ class Stepper:
         if pairs is None:
             d = np.where(np.where(g > 0, lo, hi) == 0, 0.0, -g * units)
             balanced = np.linalg.norm(d) <= _BALANCED * np.linalg.norm(w @ np.abs(J) * units)
-            d = np.clip(d * units * (max(FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
+            d = np.clip(d * units * (max(_FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
             descent.gain = hoped = 0.0 if balanced else -float(g @ d) / 2
         else:
             usual, softest = first_guesses(pairs, units)
