@@ -182,6 +182,16 @@ def test_a_stored_checkpoint_of_format_1_resumes(name):
     assert quality(res.F, algorithm.problem.pareto_front()) > 0.97
 
 
+def test_a_stored_checkpoint_of_format_2_goes_on_from_its_knots():
+    # A released file: never make it again. ZDT1 with n = 4 and pop_size = 20, after generation 3.
+    algorithm = pickle.loads((DATA / "checkpoint_format_2.pkl").read_bytes())
+    knots = algorithm._memory.fields()["quasi_newton"]["knots"]
+    assert (algorithm.n_gen, algorithm.M, algorithm.quasi_newton, len(knots)) == (4, 3, True, 4)
+    res = algorithm.run()
+    assert res.success
+    assert quality(res.F, algorithm.problem.pareto_front()) > 0.97
+
+
 def test_a_stored_checkpoint_of_the_paper_goes_on_as_the_paper():
     # A released file: never make it again. It has a history, and was taken after generation 3.
     algorithm = pickle.loads((DATA / "checkpoint_format_1_paper.pkl").read_bytes())
