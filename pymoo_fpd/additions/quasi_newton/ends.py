@@ -90,7 +90,7 @@ def _is_top(rung: Descent, favoured: Array, span: Array, level: int) -> bool:
 def look_beyond(context: Context, units: Units, skeleton: Skeleton, hat: Front) -> Evaluating[Front]:
     """Return X-hat with points from beyond a curve's ends, where a front in pieces may go on.
 
-    If the curve is known to be in pieces, the farthest also begin descents, since the Pareto set may bend away from them.
+    If the curve is known to be in pieces, the farthest also begin descents, since the Pareto set may bend away.
     """
     ends, broken = (skeleton.knots[0], skeleton.knots[-1]), skeleton.broken
     look = (ends[0].number, ends[1].number, int(broken))
