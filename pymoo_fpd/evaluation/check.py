@@ -16,12 +16,16 @@ _STEPS = (1e-5, 1e-4, 1e-6, 1e-3, 1e-2)
 _AGREEMENT = 0.05
 #: A claimed slope of this share of F would have shown at some step, even in a rounded F.
 _VISIBLE = 1e-3
+#: A value this many times its neighbour's is a penalty for a failed evaluation, and its gradient means nothing.
+_SPIKE = 1e3
 #: Below this share of F, changes are lost in its last digits, and differences say nothing.
 _SATURATED = 1e-9
 
 
-def wrong_objectives(channel: Channel, box: Box, X: Array, V: Array, J: Array) -> Evaluating[list[int]]:
+def wrong_objectives(channel: Channel, box: Box, X: Array, V: Array, at_X: Array, J: Array) -> Evaluating[list[int]]:
     """Return the objectives whose gradients in J (B, m, n) disagree with differences at X along V.
+
+    ``at_X`` holds the values that came with the gradients, or NaN.
 
     Rounding, noise, kinks and failed evaluations all spoil a difference, and a false alarm would throw away
     a good source. So a gradient is wrong only if no step length confirms it, and two step lengths agree with
@@ -34,6 +38,8 @@ def wrong_objectives(channel: Channel, box: Box, X: Array, V: Array, J: Array) -
     for step in _STEPS:
         F = (yield from channel.values(box.nearest(np.concatenate([X + step * V, X - step * V])))).F
         slope = (F[: len(X)] - F[len(X) :]) / (2 * step)
+        if not seen:
+            doubted &= ~(np.abs(at_X) > _SPIKE * np.fmin(*np.abs(np.split(F, 2)))).any(axis=1, keepdims=True)
         seen.append(slope)
         levels.append(np.abs(F[: len(X)]))
         # No change at all confirms a zero gradient only at the longest step: F may be rounded.

@@ -184,7 +184,7 @@ class Oracle:
                 self._give_up(source, answer)
             return False
         self.ledger.sloping = bool((np.abs(J) > 0).any())
-        wrong = yield from wrong_objectives(self.channel, self.box, X, V, J)
+        wrong = yield from wrong_objectives(self.channel, self.box, X, V, F, J)
         if not wrong:
             return True
         names = ", ".join(f"objective {j} (F[:, {j}])" for j in wrong)
