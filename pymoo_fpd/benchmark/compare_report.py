@@ -62,6 +62,10 @@ def report(results: Results, folder: Path) -> str:
     def medians(name: str, form: str, scale: float = 1.0) -> dict[str, Any]:
         return {s: lambda c, s=s: _number(scale * results.median(c, s, name), form) for s in results.solvers}
 
+    def paired(left: str, right: str, form: str) -> dict[str, Any]:
+        a, b = medians(left, form), medians(right, form)
+        return {s: lambda c, s=s: f"{a[s](c)} / {b[s](c)}".replace("- / -", "-") for s in results.solvers}
+
     quality = {f"worst seed, {first}": lambda c: f"{min(results.values(c, first, 'hypervolume')):.3f}"}
     quality.update(medians("hypervolume", ".3f"))
     if "nsga2" in others:
@@ -69,19 +73,15 @@ def report(results: Results, folder: Path) -> str:
             f"{results.quality_at(c, 'nsga2', results.median(c, first, 'run_time')):.3f}"
         )
     ratios = {f"{s} / {first}": lambda c, s=s: results.slowness(c, s) for s in ("nsga2", *LOOPS) if s in others}
-    evals, jacobians = medians("n_eval", ".0f"), medians("n_jac", ".0f")
-    counts = {s: lambda c, s=s: f"{evals[s](c)} / {jacobians[s](c)}".replace("- / -", "-") for s in results.solvers}
-    middle, tail = medians("excess", ".3f"), medians("excess_90", ".3f")
-    excesses = {s: lambda c, s=s: f"{middle[s](c)} / {tail[s](c)}".replace("- / -", "-") for s in results.solvers}
     ending = {name: medians(name, form)[first] for name, form in (("run_evals", ".0f"), ("overrun", ".1f"))}
     ending["end_gap"] = medians("end_gap", ".0e")[first]
     ending["successes"] = lambda c: _number(sum(results.values(c, first, "success")), ".0f")
     text = (
         table("Relative hypervolume", quality)
         + table("Milliseconds to the target", {**medians("time", ".0f", 1e3), **ratios})
-        + table("Evaluations / Jacobians to the target", counts)
+        + table("Evaluations / Jacobians to the target", paired("n_eval", "n_jac", ".0f"))
         + table("IGD+", medians("igd_plus", ".2g"))
-        + table("Excess: median / 90th percentile", excesses)
+        + table("Excess: median / 90th percentile", paired("excess", "excess_90", ".3f"))
         + table(f"How the runs of {first} end", ending)
         + _overview(results)
     )

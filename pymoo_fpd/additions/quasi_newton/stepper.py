@@ -134,7 +134,7 @@ class Stepper:
 
         The model takes them for as stiff as the others. But one may be all but linear, or far larger than its unit.
         """
-        sure = max(sure, _ROUNDING * (descent.weights @ np.abs(descent.point.f)))
+        sure = max(sure, _rounding(descent))
         reach = self.secants.reach(descent.weights, g)
         d = np.clip(-np.sign(g) * np.where(reach > 0, np.maximum(reach, _GROWTH * sure / np.abs(g)), 0.0), lo, hi)
         slope = float(g @ d)
@@ -151,7 +151,7 @@ class Stepper:
     def _has_ended(self, descent: Descent, d: Array, hoped: float, yardstick: float, sure: float) -> bool:
         level, trail, point = LEVELS[self.frame.level], descent.trail, descent.point
         unmoved = (np.abs(d) <= _ROUNDING * np.maximum(np.abs(point.x), _ROUNDING * self.units)).all()
-        if unmoved or hoped <= _ROUNDING * (descent.weights @ np.abs(point.f)):
+        if unmoved or hoped <= _rounding(descent):
             descent.theta = 0.0  # What is left is rounding, however small the yardstick.
             return True
         if descent.refusals * self.trials >= _REFUSALS or len(trail) > _MOST_STEPS or not np.isfinite(descent.gain):
@@ -200,11 +200,8 @@ class Stepper:
             if new is not None and new in lower and (sound or objective.starved):
                 _accept(line, new, trial)
             else:
-                descent.least, descent.refusals, descent.blocked = (
-                    0.0,
-                    descent.refusals + 1,
-                    descent.blocked or trial.cut,
-                )
+                descent.least, descent.refusals = 0.0, descent.refusals + 1
+                descent.blocked |= trial.cut
                 descent.most = (
                     trial.step * line.length * max(min(shrink, _MOST_SHRINK**descent.refusals), _LEAST_SHRINK)
                 )
@@ -251,6 +248,11 @@ def _accept(line: Line, point: Point, trial: Trial) -> None:
     # A limit from a refused step grows while it holds steps back, and goes when it no longer does.
     descent.most = _GROWTH * length if 2 * line.length >= descent.most else np.inf
     descent.blocked = trial.cut or (descent.blocked and descent.most < np.inf)
+
+
+def _rounding(descent: Descent) -> float:
+    """Return the change in the descent's function that is lost in its last digits."""
+    return float(_ROUNDING * (descent.weights @ np.abs(descent.point.f)))
 
 
 def _is_straight(line: Line, trial: Trial) -> bool:
