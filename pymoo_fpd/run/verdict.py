@@ -78,7 +78,7 @@ def _observed(known: Stationarity) -> list[str]:
             "that happens at a kink, under noise, and where evaluations fail."
         ]
     if not known.verified:
-        return ["Descents that were to confirm it failed, or ended behind other points: F is not smooth and unimodal."]
+        return ["The descents that were to confirm it gave way, as they do at kinks and among many local fronts."]
     if not known.measured.all():
         return ["No step failed. To have every point measured, pass ration_jacobians=False."]
     return []
