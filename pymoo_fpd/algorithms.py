@@ -7,7 +7,10 @@ from pymoo.core.sampling import Sampling
 
 from pymoo_fpd import assembly
 from pymoo_fpd.evaluation.budget import allowance
+from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.evaluation.sources import choose_source
+from pymoo_fpd.method.front import Point
 from pymoo_fpd.method.iteration import Parts, begin, close_monotone, close_nonmonotone, iterate, measure
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.sets import Sets
@@ -39,12 +42,12 @@ class FrontProjectedDescent(SteppedAlgorithm):
         sampling: A pymoo ``Sampling``, a ``Population``, or points (N, n) or (n,) as an array or list.
         pop_size: The most points in the front, or None for no limit.
         jacobian: ``"auto"``, ``"problem"``, ``"autograd"``, ``"jax"``, ``"finite-difference"``, or a
-            function from X (B, n) to Jacobians (B, m, n).
+            function from X (B, n) to Jacobians (B, m, n). Under constraints it returns the tuple (dF, dG, dH).
         qp_solver: A qpsolvers backend that gets every direction QP.
         **options: pymoo's own options, and a True or False for each addition: ``batch``, ``scaling``,
             ``curvature``, ``learn_scales``, ``adaptive_exploration``, ``gap_filling``, ``escape``,
-            ``spread_start``, ``ration_jacobians``, ``reject_penalties``, ``keep_best``, ``quasi_newton`` and
-            ``eager_jacobians``.
+            ``spread_start``, ``ration_jacobians``, ``reject_penalties``, ``keep_best``, ``quasi_newton``,
+            ``eager_jacobians`` and ``constraints``.
     """
 
     _option_names = tuple(name for name in OPTION_NAMES if name != "M")
@@ -54,14 +57,14 @@ class FrontProjectedDescent(SteppedAlgorithm):
     def paper(cls: type[Self], **options: Any) -> Self:
         """Return the published algorithm: one point at a time, no limit on the front, and no additions.
 
-        It takes the same options as the class, and at most six objectives.
+        It takes the same options as the class, at most six objectives, and no constraints but bounds.
         """
         return cls(**{**PAPER, **options})
 
     def _check(self, problem: Problem) -> None:
-        box = admit(problem)
-        assembly.check(self._options, problem.n_obj)
-        start.check_start(self._options.sampling, assembly.choose_start(self._options), box, problem.n_obj)
+        box, layout = admit(problem), Layout(problem)
+        assembly.check(self._options, layout)
+        start.check_start(self._options.sampling, assembly.choose_start(self._options), box, layout)
 
     def _initialize(self) -> None:
         """Start the clock, and draw the start points."""
@@ -72,21 +75,22 @@ class FrontProjectedDescent(SteppedAlgorithm):
             points = start.sampled(points, self.problem, box, options.pop_size, random)
         elif points is None:
             points = box.nearest(assembly.choose_start(options).points(*box.finite_part(), random, allowance(self)))
-        self._status.start = start.given_points(points, box, self.problem.n_obj)
+        self._status.start = start.given_points(points, box, Layout(self.problem))
 
     def _next(self) -> Evaluating[None]:
         """Make one generation: X^0 in the first, and X^(k+1) with its stationarity measure in the others."""
-        assembly.check(self._options, self.problem.n_obj)
+        assembly.check(self._options, self._channel.layout)
         oracle = self._oracle(assembly.choose_screen(self._options))
         parts = assembly.choose_parts(self._options, oracle, self._backend, self._memory, self._sets)
         if self._sets is None:
-            self._sets = begin(parts, (yield from start.evaluated(oracle, self._status.start or [])))
+            self._sets = _begin(parts, (yield from start.evaluated(oracle, self._status.start or [])))
             self._status.start = None
             return
         # After a fault, the iteration may be done already and only its measurement missing.
         if self._sets.k < self.n_iter - 1:
             self._sets = yield from self._measured(oracle, parts, self._sets)
-            self._sets = yield from iterate(parts, self._sets, self._close)
+            seeker = assembly.choose_seeker(parts) if self._sets.front.violation else None
+            self._sets = yield from seeker.iterate(self._sets) if seeker else iterate(parts, self._sets, self._close)
         self._sets = yield from self._measured(oracle, parts, self._sets)
 
     def _measured(self, oracle: Oracle, parts: Parts, sets: Sets) -> Evaluating[Sets]:
@@ -96,24 +100,29 @@ class FrontProjectedDescent(SteppedAlgorithm):
         if sets.k == 0 and ledger.source is None:
             again = yield from start.disproved(oracle, sets.front, self._options.sampling)
             if again:
-                self._sets = sets = begin(parts, (yield from start.evaluated(oracle, again)))
+                self._sets = sets = _begin(parts, (yield from start.evaluated(oracle, again)))
                 _calibrate(oracle, parts, sets)
         if sets.measured:
             return sets
         if ledger.source is None or sets.k in _RECHECKS:
-            yield from oracle.choose_source(sets.front)
+            yield from choose_source(oracle, sets.front)
         if ledger.replaced:
             for part in parts.context.listeners:
                 part.on_new_source()
             self._showcase.keep_only(())
             ledger.replaced = False
-        return sets if ledger.source is None else (yield from measure(parts, sets))
+        return sets if ledger.source is None or sets.front.violation else (yield from measure(parts, sets))
 
     def _stationarity(self, sets: Sets) -> Stationarity:
         return assembly.stationarity(self._options, self._memory, sets.front)
 
     def _survey(self, sets: Sets) -> Survey:
         return assembly.survey(self._options, self._memory, sets)
+
+
+def _begin(parts: Parts, points: list[Point]) -> Sets:
+    seeker = assembly.choose_seeker(parts)
+    return seeker.begin(points) if seeker else begin(parts, points)
 
 
 def _calibrate(oracle: Oracle, parts: Parts, sets: Sets) -> None:

@@ -4,6 +4,10 @@ from dataclasses import replace
 
 from pymoo_fpd.additions.adaptive_exploration import AdaptiveExplorer
 from pymoo_fpd.additions.batch import Batches, outer_subsets
+from pymoo_fpd.additions.constraints.restoring import Restoring
+from pymoo_fpd.additions.constraints.seeking import Seeker
+from pymoo_fpd.additions.constraints.sqp import ConstrainedStepper
+from pymoo_fpd.additions.constraints.steering import AlongConstraints
 from pymoo_fpd.additions.curvature import BarzilaiBorwein
 from pymoo_fpd.additions.eager_jacobians import EagerSteps
 from pymoo_fpd.additions.escape import Escape
@@ -13,6 +17,7 @@ from pymoo_fpd.additions.learn_scales import LearntUnits
 from pymoo_fpd.additions.quasi_newton.lead import MOST_OBJECTIVES, QuasiNewton
 from pymoo_fpd.additions.quasi_newton.shares import KnotsFirst, VouchedFirst, by_knots
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
+from pymoo_fpd.additions.quasi_newton.stepper import Stepper
 from pymoo_fpd.additions.ration_jacobians import FewJacobians
 from pymoo_fpd.additions.reject_penalties import PenaltyScreen
 from pymoo_fpd.additions.scaling import ScaledExplorer, ScaledSteps
@@ -20,6 +25,7 @@ from pymoo_fpd.additions.spread_start import SpreadStart
 from pymoo_fpd.additions.thinning import Thinning, thinned
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import USUAL_SIZE
+from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.screen import Screen
 from pymoo_fpd.method.backend import Backend
@@ -38,8 +44,15 @@ from pymoo_fpd.survey import Stationarity, Survey
 _PAPER_MAX_OBJECTIVES = 6
 
 
-def check(options: Options, m: int) -> None:
-    """Raise if the parts that the options choose cannot take m objectives, or are not installed."""
+def check(options: Options, layout: Layout) -> None:
+    """Raise if the parts that the options choose cannot take a problem's outputs, or are not installed."""
+    m, count = layout.m, layout.constraints.count
+    if count and not options.constraints:
+        raise ValueError(
+            f".paper() and constraints=False handle bounds only, and the problem has {count} other constraints. Use "
+            "the defaults, as in NonmonotoneFPD(), or wrap the problem in pymoo's ConstraintsAsPenalty or "
+            "ConstraintsAsObjective."
+        )
     if m > _PAPER_MAX_OBJECTIVES and not options.batch:
         raise ValueError(
             f".paper() and batch=False take at most {_PAPER_MAX_OBJECTIVES} objectives, because their cost "
@@ -73,10 +86,14 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
         units: Units = LearntUnits(context, oracle, widths=options.scaling)
     else:
         units = Units(context, oracle.box, widths=options.scaling)
+    stepper = Stepper
+    if oracle.layout.constraints.count:
+        context.objective = restoring = Restoring(oracle, units)
+        context.steering, stepper = AlongConstraints(restoring), ConstrainedStepper
     schedule = Batches(context) if options.batch else Schedule(context)
     ration = FewJacobians(context, options.pop_size) if options.ration_jacobians else Ration(context)
     selection: Selection = Thinning(context, options.pop_size)
-    knots = _has_knots(options, oracle.channel.m)
+    knots = _has_knots(options, oracle.layout.m)
     if knots:
         ration, selection = KnotsFirst(context, ration), VouchedFirst(context, selection, options.pop_size)
     archive = BestFront(context, selection) if options.keep_best else Archive(context)
@@ -86,9 +103,15 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
     if options.gap_filling:
         proposers.insert(0, GapFilling(context, options.pop_size, ration, rivals))
     if knots:
-        proposers.append(QuasiNewton(context, units, options.pop_size, rivals))
+        proposers.append(QuasiNewton(context, units, options.pop_size, rivals, stepper))
     model, explorer = _step_model(options, context, units), _explorer(options, context, units)
     return Parts(context, model, explorer, schedule, ration, selection, archive, proposers)
+
+
+def choose_seeker(parts: Parts) -> Seeker | None:
+    """Return what looks for a first feasible point, if there are constraints."""
+    objective = parts.context.objective
+    return Seeker(parts, objective) if isinstance(objective, Restoring) else None
 
 
 def _has_knots(options: Options, m: int) -> bool:
@@ -112,6 +135,8 @@ def _explorer(options: Options, context: Context, units: Units) -> Explorer:
 
 def stationarity(options: Options, memory: Memory, front: Front) -> Stationarity:
     """Gather what the parts know about how stationary X^k is."""
+    if front.violation:
+        return Stationarity.unknown()
     first_order = Stationarity.of(front, Bearings.of(memory))
     return by_knots(Skeleton.of(memory), first_order) if _has_knots(options, front.F.shape[1]) else first_order
 

@@ -1,5 +1,6 @@
 """The types, limits and small tools that every layer shares."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -22,6 +23,11 @@ BATCH_NUMBERS = 2**21
 
 class FPDWarning(UserWarning):
     """Something was mended or replaced so that the run could go on."""
+
+
+def warn(message: str) -> None:
+    """Issue an ``FPDWarning``."""
+    warnings.warn(message, FPDWarning, stacklevel=3)
 
 
 def chunks(count: int, numbers_each: int, at_most: int = BATCH_NUMBERS) -> Iterator[slice]:

@@ -56,6 +56,7 @@ class Options:
     keep_best: bool = True
     quasi_newton: bool = True
     eager_jacobians: bool = True
+    constraints: bool = True
 
     def __post_init__(self) -> None:
         require("M", self.M, "a whole number, 0 or more", lambda v: v >= 0, whole=True)

@@ -31,6 +31,11 @@ class Stationarity:
         measured = np.array([point in bearings.direction for point in front])
         return cls(bearings.thetas(front), measured, np.array([point in bearings.failures for point in front]))
 
+    @classmethod
+    def unknown(cls) -> "Stationarity":
+        """Return what is known while no point is feasible."""
+        return cls(np.empty(0), np.empty(0, dtype=bool), np.empty(0, dtype=bool), verified=False)
+
     @property
     def Theta(self) -> float:
         """The least theta over the points that have been measured or have failed, or NaN without any."""

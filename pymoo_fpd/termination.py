@@ -19,6 +19,8 @@ from pymoo_fpd.survey import Surveyed
 STATIONARY = 1e-4
 #: A front that is not stationary gets this many periods to improve, since descent may still be gathering pace.
 _STALL_PERIODS = 2
+#: While nothing is feasible, a fall in the least violation by this share counts as an improvement.
+_NEARER = 1e-3
 #: The default limit on evaluations: this many, as in pymoo, and the second for each variable, for differences.
 _EVALUATIONS, _EVALUATIONS_PER_VARIABLE = 100_000, 1000
 
@@ -37,6 +39,9 @@ class StationaryFrontTermination(Termination):
         n_max_evals: The upper limit on evaluations. None means 100,000 and 1,000 more for each variable.
         n_max_points: The upper limit on a front that has no ``pop_size``.
     """
+
+    #: The least violation when it last fell, while nothing is feasible.
+    violation = np.inf
 
     def __init__(
         self,
@@ -70,7 +75,12 @@ class StationaryFrontTermination(Termination):
             self.criteria[1].n_max_evals = _EVALUATIONS + _EVALUATIONS_PER_VARIABLE * algorithm.problem.n_var
         survey = algorithm.survey()
         F, known = survey.F, survey.stationarity
-        if self.anchor is None or gain_in_volume(self.anchor, F) > self.ftol:
+        if violation := survey.front.violation:
+            if violation < (1 - _NEARER) * self.violation:
+                self.violation, self.waited = violation, 0
+            else:
+                self.waited += 1
+        elif self.anchor is None or gain_in_volume(self.anchor, F) > self.ftol:
             self.anchor, self.waited, self.unrest = F, 0, np.inf
         else:
             self.waited += 1

@@ -9,7 +9,6 @@ from pymoo_fpd.additions.batch import outer_subsets
 from pymoo_fpd.additions.scaling import SLACK, of_unit_length
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.geometry import ends_of, normalised
-from pymoo_fpd.method.directions import solve_directions
 from pymoo_fpd.method.exploration import Explorer, Subset
 from pymoo_fpd.method.front import Front, Point
 from pymoo_fpd.method.memory import Notes, notes
@@ -52,7 +51,8 @@ class AdaptiveExplorer(Explorer):
         for size in sorted({len(subset) for subset in chosen}):
             rows = np.array([row for row, subset in enumerate(chosen) if len(subset) == size])
             partial = G[rows[:, None], [chosen[row] for row in rows]]
-            d[rows] = solve_directions(partial, lo[rows], hi[rows], context.backend, SLACK).d
+            group = [points[row] for row in rows]
+            d[rows] = context.directions(group, partial, lo[rows], hi[rows], self.units.current, SLACK).d
         rows = np.flatnonzero(np.linalg.norm(d, axis=1) > _NEGLIGIBLE * reach)
         if not len(rows):
             return hat

@@ -17,7 +17,6 @@ import numpy as np
 
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import TINY, Array
-from pymoo_fpd.method.directions import solve_directions
 from pymoo_fpd.method.dual import row_norms, slopes_along
 from pymoo_fpd.method.exploration import Explorer, Subset
 from pymoo_fpd.method.front import Point, positions
@@ -84,7 +83,7 @@ class ScaledSteps(StepModel):
         # After a failed search the point is taken to be what the paper calls it: stationary.
         stuck = (norms == 0) & np.array([point not in self.bearings.failures for point in points])[:, None]
         _release_stuck(QP, lo, hi, stuck)
-        d, value, weights = solve_directions(QP, lo, hi, self.context.backend, SLACK)
+        d, value, weights = self.context.directions(points, QP, lo, hi, self.units.current, SLACK)
         borrowed = (weights * stuck).sum(axis=1)
         weights *= ~stuck
         weights[np.arange(len(points)), stuck.argmin(axis=1)] += borrowed
@@ -165,5 +164,6 @@ class ScaledExplorer(Explorer):
 
     def partial_directions(self, points: Sequence[Point], subset: Subset) -> tuple[Array, Array]:
         G, lo, hi = self.units.scaled(points)
-        d, theta, _ = solve_directions(of_unit_length(G[:, subset], lo, hi), lo, hi, self.context.backend, SLACK)
+        G = of_unit_length(G[:, subset], lo, hi)
+        d, theta, _ = self.context.directions(points, G, lo, hi, self.units.current, SLACK)
         return d * self.units.current, theta

@@ -19,18 +19,19 @@ from pymoo_fpd.common import Array
 from pymoo_fpd.evaluation import views
 from pymoo_fpd.evaluation.budget import allowance
 from pymoo_fpd.evaluation.individuals import Batch, read, unevaluated
+from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.tracing import plain
 from pymoo_fpd.method.objective import Evaluating
 
 #: The further calls that it can take to tell a failed trace from a failed objective.
 _RETRIES = 3
 
-#: F (B, m), the Jacobians (B, m, n), and each point's other outputs.
+#: The outputs (B, total), their Jacobians (B, total, n), and each point's extras.
 Traced: TypeAlias = tuple[Array, Array, list[dict[str, Any] | None]]
 
 
 class Request(NamedTuple):
-    """Points to evaluate, and whether their dF is wanted too."""
+    """Points to evaluate, and whether their derivatives are wanted too."""
 
     X: Array
     with_dF: bool
@@ -40,7 +41,7 @@ class Channel:
     """One generation's access to the problem."""
 
     def __init__(self, host: Algorithm, journal: list[Any] | None) -> None:
-        self.host, self.m = host, host.problem.n_obj
+        self.host, self.layout = host, Layout(host.problem)
         #: None, or the questions and answers so far. Those that it starts with are replayed.
         self.journal, self._replay = journal, deque(journal or ())
         #: Whether the budget has refused an evaluation, and whether it has refused a whole Jacobian.
@@ -76,11 +77,11 @@ class Channel:
     def values(self, X: Array, *, with_dF: bool = False, forced: bool = False) -> Evaluating[Batch]:
         """Have X evaluated, as far as the budget reaches unless ``forced``."""
         count = len(X) if forced else self.afford(len(X))
-        F, jacobians, extras = np.empty((0, self.m)), [], []
+        F, jacobians, extras = np.empty((0, self.layout.total)), [], []
         if count:
             question = self._about("values", X[:count])
             told: Any = None if self._replays(question) else (yield Request(X[:count], with_dF))
-            F, jacobians, extras = self.recorded(question, lambda: tuple(read(told, X[:count], self.m)))
+            F, jacobians, extras = self.recorded(question, lambda: tuple(read(told, X[:count], self.layout)))
         self.exhausted |= count < len(X)
         padding = [None] * (len(X) - count)
         return Batch(padded(F.copy(), len(X)), jacobians + padding, extras + padding)
@@ -101,7 +102,8 @@ class Channel:
             try:
                 with _unboxing(self.host.problem):
                     pop = self._evaluated(view, Request(X, False))
-                return np.array([individual.F for individual in pop]), view.jacobians, [i.data or None for i in pop]
+                batch = read(pop, X, self.layout)
+                return batch.F, view.jacobians, batch.extras
             except Exception as error:
                 return error
 
@@ -121,15 +123,26 @@ class Channel:
         return self.recorded(self._about("trace", X), decide)
 
     def called(self, function: Callable[[Array], Any], X: Array) -> Array:
-        """Return the Jacobians from a user's function."""
+        """Return the Jacobians from a user's function: of all the outputs, or of the objectives alone."""
 
         def call() -> Array:
             with self._user_code():
-                J = np.array(function(X.copy()), dtype=float)
-            if J.shape != (len(X), self.m, X.shape[1]):
+                given = function(X.copy())
+            (count, n), layout = X.shape, self.layout
+            if isinstance(given, tuple) and layout.constraints.count:
+                parts = [np.array(part, dtype=float) for part in given if part is not None and np.size(part)]
+                if all(part.ndim == 3 and part.shape[::2] == X.shape for part in parts):
+                    given = np.concatenate(parts, axis=1)
+                else:
+                    raise ValueError(
+                        f"The jacobian function returned shapes {[part.shape for part in parts]} for X of shape "
+                        f"{X.shape}. It must return (dF, dG, dH) of shapes (B, rows, n_var), or None for one."
+                    )
+            J = np.array(given, dtype=float)
+            if J.shape not in ((count, layout.m, n), (count, layout.total, n)):
                 raise ValueError(
-                    f"The jacobian function returned shape {J.shape} for X of shape {X.shape}. It must "
-                    f"return (B, n_obj, n_var) = {(len(X), self.m, X.shape[1])}."
+                    f"The jacobian function returned shape {J.shape} for X of shape {X.shape}. It must return "
+                    f"(B, n_obj{' + n_constr' * (layout.total > layout.m)}, n_var) = {(count, layout.total, n)}."
                 )
             return J
 
@@ -137,7 +150,8 @@ class Channel:
 
     def _evaluated(self, problem: Any, request: Request) -> Population:
         evaluator, pop = self.host.evaluator, unevaluated(request.X)
-        wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, request.with_dF)
+        wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, self.layout)
+        wanted += [name for name in self.layout.derivatives if request.with_dF and name not in wanted]
         before = evaluator.n_eval
         try:
             with self._user_code():

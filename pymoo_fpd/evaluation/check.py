@@ -22,8 +22,8 @@ _SPIKE = 1e3
 _SATURATED = 1e-9
 
 
-def wrong_objectives(channel: Channel, box: Box, X: Array, V: Array, at_X: Array, J: Array) -> Evaluating[list[int]]:
-    """Return the objectives whose gradients in J (B, m, n) disagree with differences at X along V.
+def wrong_outputs(channel: Channel, box: Box, X: Array, V: Array, at_X: Array, J: Array) -> Evaluating[list[int]]:
+    """Return the outputs whose gradients in J (B, total, n) disagree with differences at X along V.
 
     ``at_X`` holds the values that came with the gradients, or NaN.
 

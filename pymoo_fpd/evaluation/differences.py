@@ -57,7 +57,7 @@ def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Ge
     """
     centre, direction = interior_probes(box, x[None], random)
     t = np.linspace(-1, 1, _LINE_POINTS) + random.uniform(-_UNEVEN, _UNEVEN, _LINE_POINTS)
-    noise, waiting = EPS, np.ones(channel.m, dtype=bool)
+    noise, waiting = EPS, np.ones(channel.layout.total, dtype=bool)
     for length in _LINE_LENGTHS:
         F = (yield from channel.values(box.nearest(centre + length * t[:, None] * direction))).F
         good = ~np.isnan(F[:, 0])
@@ -83,7 +83,7 @@ def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Ge
 def difference_jacobians(
     channel: Channel, box: Box, X: Array, F: Array, magnitude: Array, noise: float, sounding: bool
 ) -> Evaluating[Array]:
-    """Return Jacobians (B, m, n) at X, where F is known. NaN marks what could not be had.
+    """Return Jacobians (B, total, n) at X, where the outputs F are known. NaN marks what could not be had.
 
     With ``sounding``, an unbounded variable that F hardly responds to gets longer steps: it may be of size 1e9.
     """
@@ -109,7 +109,7 @@ def difference_jacobians(
 def _quotients(
     channel: Channel, box: Box, X: Array, F: Array, scale: Array, rows: Array, columns: Array, steps: Array
 ) -> Evaluating[Array]:
-    """Return the difference quotients (K, m) of each ``X[row]`` in the variable ``column``.
+    """Return the difference quotients (K, total) of each ``X[row]`` in the variable ``column``.
 
     One from a failed evaluation, or across a jump as large as F itself (``scale``), is taken again on the other
     side or with a shorter step. The smallest of the tries is kept.
@@ -118,7 +118,7 @@ def _quotients(
     lo, above = box.steps(x, columns)
     below = -lo
     steps = np.where((above >= steps) | (above >= below), np.minimum(steps, above), -np.minimum(steps, below))
-    result, todo = np.full((len(rows), channel.m), np.nan), np.arange(len(rows))
+    result, todo = np.full((len(rows), channel.layout.total), np.nan), np.arange(len(rows))
     for factor in _RETRIES:
         end = x + factor * steps
         end = box.nearest(np.where(box.nearest(end, columns) != end, 2 * x - end, end), columns)[todo]
@@ -137,7 +137,7 @@ def _quotients(
 
 def _shifted_values(channel: Channel, X: Array, rows: Array, columns: Array, to: Array) -> Evaluating[Array]:
     """Return F at each ``X[row]`` with the variable ``column`` set to its value in ``to``."""
-    values = np.full((len(rows), channel.m), np.nan)
+    values = np.full((len(rows), channel.layout.total), np.nan)
     for part in chunks(len(rows), X.shape[1], at_most=BATCH_ROWS):
         shifted = X[rows[part]]
         shifted[np.arange(len(shifted)), columns[part]] = to[part]

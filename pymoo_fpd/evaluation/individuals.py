@@ -1,6 +1,6 @@
 """Conversions between arrays and pymoo's populations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.tracing import plain
 from pymoo_fpd.method.front import Front, Point
 from pymoo_fpd.method.memory import Memory, Notes, notes
@@ -17,7 +18,7 @@ _BLANK = vars(Individual())
 
 
 class Batch(NamedTuple):
-    """What came back for some points: F (B, m), and for each its dF and its other outputs, or None."""
+    """What came back for some points: their outputs (B, total), and for each its Jacobian and its extras, or None."""
 
     F: Array
     jacobians: list[Array | None]
@@ -57,17 +58,24 @@ class Showcase:
         self._debuts = memory.state("showcase", Debuts).generation
         self._shown: dict[Point, Individual] = {}
 
-    def population(self, front: Front, generation: int, jacobians: Mapping[Point, Array]) -> Population:
-        """Return the front, with dF from ``jacobians``. The individuals hold copies, which a user may change."""
+    def population(
+        self, front: Front, generation: int, layout: Layout, jacobians: Callable[[Point], Array | None] | None = None
+    ) -> Population:
+        """Return the front, with what ``jacobians`` gives. The individuals hold copies, which a user may change."""
         new = [point for point in front if point not in self._shown]
         individuals = _individuals([point.x.copy() for point in new], Individual.default_config())
         for point, individual in zip(new, individuals, strict=True):
             debut = self._debuts.setdefault(point, generation)
-            individual.F, individual.CV = point.f.copy(), np.zeros(1)
+            individual.F, individual.CV = point.f.copy(), np.array([point.violation])
+            if point.c is not None:
+                individual.G, individual.H = layout.constraints.split(point.c)
             individual.data = {"n_gen": debut, "n_iter": debut, **(point.extras or {})}
             individual.evaluated = {"F", "G", "H"}
-            if point in jacobians:
-                individual.dF = jacobians[point]
+            if jacobians is not None and (J := jacobians(point)) is not None:
+                for name, rows in zip(
+                    layout.derivatives, np.split(J, np.cumsum([*layout.sizes.values()])), strict=False
+                ):
+                    individual.set(name, rows)
             self._shown[point] = individual
         return _population([self._shown[point] for point in front])
 
@@ -76,21 +84,31 @@ class Showcase:
         self._shown = {point: self._shown[point] for point in points if point in self._shown}
 
 
-def read(individuals: Sequence[Individual], X: Array, m: int) -> Batch:
-    """Return what evaluated individuals hold. F is NaN in every row that is not wholly finite."""
-    values = [np.full(m, np.nan) if individual.F is None else individual.F for individual in individuals]
-    try:
-        F = plain(np.array(values)).astype(float).reshape(len(X), m)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"Every evaluated point needs F with {m} numbers. Evaluate the population from ask(), for "
-            "instance with Evaluator().eval(StaticProblem(problem, F=F), pop); NaN marks a failed point."
-        ) from None
-    F[~np.isfinite(F).all(axis=1)] = np.nan
-    shape = (m, X.shape[1])
-    # pymoo's constraint wrappers change F, keep the old one as __F__, and pass the old dF on.
-    jacobians = [
-        np.asarray(i.dF, dtype=float) if np.shape(i.dF) == shape and "__F__" not in i.data else None
-        for i in individuals
-    ]
-    return Batch(F, jacobians, [individual.data or None for individual in individuals])
+def read(individuals: Sequence[Individual], X: Array, layout: Layout) -> Batch:
+    """Return what evaluated individuals hold."""
+    columns = []
+    for name, size in layout.sizes.items():
+        given = [getattr(individual, name) for individual in individuals]
+        try:
+            # A failed point needs NaN in only one of its outputs.
+            values = [np.full(size, np.nan) if v is None or not np.size(v) else v for v in given]
+            columns.append(plain(np.array(values)).astype(float).reshape(len(X), size))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"Every evaluated point needs {name} with {size} numbers. Evaluate the population from ask(), for "
+                f"instance with Evaluator().eval(StaticProblem(problem, {name}={name}), pop); NaN marks a failed point."
+            ) from None
+    jacobians = [jacobian_of(individual, layout) for individual in individuals]
+    return Batch(layout.screened(np.hstack(columns)), jacobians, [i.data or None for i in individuals])
+
+
+def jacobian_of(individual: Individual, layout: Layout) -> Array | None:
+    """Return the Jacobian of all the outputs, if the individual holds every part of it."""
+    parts = []
+    for name, size in layout.sizes.items():
+        part = getattr(individual, f"d{name}")
+        # pymoo's constraint wrappers change F, keep the old one as __F__, and pass the old dF on.
+        if np.shape(part) != (size, len(individual.X)) or "__F__" in individual.data:
+            return None
+        parts.append(np.asarray(part, dtype=float))
+    return parts[0] if len(parts) == 1 else np.vstack(parts)

@@ -56,27 +56,29 @@ def _tracing(backend: str) -> Iterator[None]:
 
 
 def value_and_jacobian(function: Callable[[Any], Any], x: Array, m: int, backend: str) -> tuple[Array, Array]:
-    """Return F and its Jacobian for one point (n,), or for a batch (B, n) of independent points."""
-    shape = (*x.shape[:-1], m)
-    seeds = [np.broadcast_to(row, shape).copy() for row in np.eye(m)]
-    with _tracing(backend), np.errstate(all="ignore"):
-        F, gradients = (_with_jax if backend == "jax" else _with_autograd)(function, x.copy(), seeds)
-    return np.asarray(F, dtype=float), np.stack(gradients, axis=-2).astype(float, copy=False)
+    """Return m values and their Jacobian for one point (n,), or for a batch (B, n) of independent points."""
+    out, J = outputs_and_jacobian(lambda point: {"F": function(point)}, x, {"F": m}, backend)
+    return out["F"], J
 
 
 def outputs_and_jacobian(
-    function: Callable[[Any], dict[str, Any]], x: Array, m: int, backend: str
+    function: Callable[[Any], dict[str, Any]], x: Array, sizes: dict[str, int], backend: str
 ) -> tuple[dict[str, Any], Array]:
-    """Return F and a function's own further outputs as plain numbers, and the Jacobian of F."""
+    """Return a function's outputs as plain numbers, and one Jacobian of those in ``sizes``, in their order."""
     further: dict[str, Any] = {}
+    shapes = [(*x.shape[:-1], size) for size in sizes.values()]
 
-    def values(point: Any) -> Any:
+    def values(point: Any) -> list[Any]:
         out = function(point)
         further.update({key: plain(value) for key, value in out.items() if key not in _PYMOOS})
-        return out.get("F")
+        return [out.get(name) for name in sizes]
 
-    F, J = value_and_jacobian(values, x, m, backend)
-    return {**further, "F": F}, J
+    total = sum(sizes.values())
+    seeds = [np.broadcast_to(row, (*x.shape[:-1], total)).copy() for row in np.eye(total)]
+    with _tracing(backend), np.errstate(all="ignore"):
+        V, gradients = (_with_jax if backend == "jax" else _with_autograd)(values, x.copy(), shapes, seeds)
+    parts = np.split(np.asarray(V, dtype=float), np.cumsum([*sizes.values()])[:-1], axis=-1)
+    return {**further, **dict(zip(sizes, parts, strict=True))}, np.stack(gradients, axis=-2).astype(float, copy=False)
 
 
 def plain(value: Any) -> Any:
@@ -92,16 +94,21 @@ def plain(value: Any) -> Any:
     return getval(value)
 
 
-def _with_autograd(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> tuple[Any, list[Any]]:
-    def traced(point: Any) -> Any:
-        F = function(point)
-        if isinstance(F, np.ndarray) and F.dtype == object:
-            F = F.tolist()
-        F = anp.array(F) if isinstance(F, list | tuple) else F
-        if not isbox(F):
+def _with_autograd(
+    function: Callable[[Any], list[Any]], x: Array, shapes: list[tuple[int, ...]], seeds: list[Array]
+) -> tuple[Any, list[Any]]:
+    def shaped(V: Any, shape: tuple[int, ...], point: Any) -> Any:
+        if isinstance(V, np.ndarray) and V.dtype == object:
+            V = V.tolist()
+        V = anp.array(V) if isinstance(V, list | tuple) else V
+        if not isbox(V):
             # A failed evaluation, a constant, or code that dropped the trace. The callers tell them apart.
-            F = np.broadcast_to(np.asarray(F, dtype=float), seeds[0].shape) + 0 * anp.ravel(point)[0]
-        return anp.reshape(F, seeds[0].shape)
+            V = np.broadcast_to(np.asarray(V, dtype=float), shape) + 0 * anp.ravel(point)[0]
+        return anp.reshape(V, shape)
+
+    def traced(point: Any) -> Any:
+        parts = [shaped(V, shape, point) for V, shape in zip(function(point), shapes, strict=True)]
+        return parts[0] if len(parts) == 1 else anp.concatenate(parts, axis=-1)
 
     F, end = trace(VJPNode.new_root(), traced, x)
     nodes = list(toposort(end))
@@ -125,10 +132,16 @@ def _pull_back(seed: Array, nodes: list[Any], x: Array) -> Array:
     return np.zeros_like(x)
 
 
-def _with_jax(function: Callable[[Any], Any], x: Array, seeds: list[Array]) -> tuple[Any, list[Any]]:
+def _with_jax(
+    function: Callable[[Any], list[Any]], x: Array, shapes: list[tuple[int, ...]], seeds: list[Array]
+) -> tuple[Any, list[Any]]:
     import jax
     import jax.experimental
 
+    def traced(point: Any) -> Any:
+        parts = zip(function(point), shapes, strict=True)
+        return jax.numpy.concatenate([jax.numpy.asarray(V).reshape(shape) for V, shape in parts], axis=-1)
+
     with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
-        F, pull_back = jax.vjp(lambda point: jax.numpy.asarray(function(point)).reshape(seeds[0].shape), x)
+        F, pull_back = jax.vjp(traced, x)
         return F, [np.asarray(pull_back(seed.astype(F.dtype))[0]) for seed in seeds]

@@ -10,6 +10,7 @@ from pymoo.core.problem import LoopedElementwiseEvaluation, Problem
 from pymoo.gradient.automatic import AutomaticDifferentiation
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.tracing import outputs_and_jacobian
 
 
@@ -29,10 +30,10 @@ def can_evaluate(problem: Problem) -> bool:
     return overridden or "_evaluate" in vars(problem) or not _is_unwrapped(problem)
 
 
-def outputs_needed(problem: Problem, usual: list[str], with_dF: bool) -> list[str]:
-    """Return the outputs to ask a problem for. G and H are empty, and only wrappers miss them."""
-    outputs = [name for name in usual if name not in ("G", "H")] if _is_unwrapped(problem) else usual
-    return [*outputs, "dF"] if with_dF and "dF" not in outputs else outputs
+def outputs_needed(problem: Problem, usual: list[str], layout: Layout) -> list[str]:
+    """Return the values to ask a problem for. Only wrappers miss a G or an H that is empty."""
+    empty = {"G", "H"} - layout.sizes.keys() if _is_unwrapped(problem) else ()
+    return [name for name in dict.fromkeys([*usual, *layout.sizes]) if name not in empty]
 
 
 def for_values(problem: Problem) -> Problem:
@@ -57,7 +58,7 @@ def evaluations_begun(view: Problem, count: int) -> int:
 class _View(Problem):
     def __init__(self, problem: Problem, backend: str | None = None) -> None:
         self.viewed, self.traced_by = problem, backend
-        #: What tracing gave (B, m, n). It stays out of the outputs, which pymoo copies three times.
+        #: What tracing gave (B, total, n). It stays out of the outputs, which pymoo copies three times.
         self.jacobians: Array | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -84,7 +85,7 @@ class _Traced(_View):
         def outputs(points: Any) -> dict[str, Any]:
             return for_values(problem).do(points, ["F", "G", "H"], *args, **kwargs)
 
-        out, self.jacobians = outputs_and_jacobian(outputs, X, self.n_obj, str(self.traced_by))
+        out, self.jacobians = outputs_and_jacobian(outputs, X, Layout(self).sizes, str(self.traced_by))
         return out
 
 
@@ -101,7 +102,7 @@ class _Elementwise(_View):
     def _evaluate_elementwise(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         function = self.viewed.elementwise_func(self.viewed, args, kwargs)
         if self.traced_by is not None:
-            function = _TracedElement(function, self.n_obj, self.traced_by)
+            function = _TracedElement(function, Layout(self).sizes, self.traced_by)
         runner = self.viewed.elementwise_runner
         elements = list(runner(function, self._counted(X) if type(runner) is LoopedElementwiseEvaluation else X))
         if self.traced_by is not None:
@@ -113,6 +114,8 @@ class _Elementwise(_View):
             values = [element.get(key) for element in elements]
             if key == "F":
                 values = [np.full(self.n_obj, np.nan) if np.ndim(v) == 0 else v for v in values]
+            elif key in ("G", "H") and (size := Layout(self).sizes.get(key)):
+                values = [np.full(size, np.nan) if _is_missing(v) else np.ravel(v) for v in values]
             elif any(value is None for value in values):
                 shape = next((np.shape(value) for value in values if value is not None), None)
                 if shape is None:
@@ -121,15 +124,19 @@ class _Elementwise(_View):
             out[key] = np.array(values)
 
 
+def _is_missing(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and not -np.inf <= value < np.inf)
+
+
 class _TracedElement:
     """Differentiates one element inside the worker that evaluates it, so that any runner can carry it."""
 
-    def __init__(self, function: Callable[[Any], dict[str, Any]], m: int, backend: str) -> None:
-        self.function, self.m, self.backend = function, m, backend
+    def __init__(self, function: Callable[[Any], dict[str, Any]], sizes: dict[str, int], backend: str) -> None:
+        self.function, self.sizes, self.backend = function, sizes, backend
 
     def __call__(self, x: Array) -> dict[str, Any]:
         try:
-            out, dF = outputs_and_jacobian(self.function, x, self.m, self.backend)
+            out, dF = outputs_and_jacobian(self.function, x, self.sizes, self.backend)
         except Exception as error:
             # Returned, so that every runner goes through the whole batch, and all count the same.
             return {"error": error}

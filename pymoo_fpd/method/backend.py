@@ -13,6 +13,12 @@ from pymoo_fpd.common import Array, FPDWarning
 from pymoo_fpd.method.dual import dot, row_norms, slopes_along, step_of
 
 DEFAULT_BACKEND = "piqp"
+#: Under constraints an active-set method comes first: it is exact, and quicker on small QPs. G has no tolerance in
+#: pymoo, so the backend gets hardly any either.
+_CONSTRAINED_BACKENDS = ("daqp", DEFAULT_BACKEND)
+_CONSTRAINED_SETTINGS = {"daqp": {"primal_tol": 1e-11}}
+#: An answer under constraints may miss its optimality conditions by this share.
+_ROUGH = 1e-4
 
 #: An answer whose duality gap is above this share of the QP's scale is wrong, and not merely rough.
 _WRONG = 0.05
@@ -43,13 +49,13 @@ class Backend:
         self.name = name or DEFAULT_BACKEND
         self.warned = False
 
-    def report(self, fault: str) -> None:
+    def report(self, fault: str, instead: str = "The built-in dual method") -> None:
         """Warn of ``fault``, unless a fault was reported before."""
         if not self.warned:
             self.warned = True
             warnings.warn(
-                f"The QP backend {self.name!r} {fault}. The built-in dual method takes over wherever that "
-                "happens; another qp_solver may do better.",
+                f"The QP backend {self.name!r} {fault}. {instead} takes over wherever that happens; "
+                "another qp_solver may do better.",
                 FPDWarning,
                 stacklevel=2,
             )
@@ -115,20 +121,70 @@ class Backend:
         solution = self._solve(P=sparse.csc_matrix(B * (length**2 / size)), q=g * (length / size), lb=lb, ub=ub)
         return None if solution is None else np.clip(length * solution.x, lo, hi)
 
-    def _solve(self, **parts: Any) -> Any:
-        """Return a finite ``qpsolvers.Solution`` of the right size, or None."""
-        import qpsolvers
+    def constrained(
+        self, P: Array, q: Array, A: Array, b: Array, equal: Array, lo: Array, hi: Array, *, solvable: bool
+    ) -> tuple[Array, Array] | None:
+        """Return the minimiser and the multipliers of a dense QP with A d <= b, or equality in the marked rows.
 
-        if self.name not in qpsolvers.sparse_solvers:
-            parts = {key: part.toarray() if sparse.issparse(part) else part for key, part in parts.items()}
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                solution = qpsolvers.solve_problem(qpsolvers.Problem(**parts), solver=self.name)
-            if solution.found and np.shape(solution.x) == parts["q"].shape and np.isfinite(solution.x).all():
-                return solution
-            fault = "found no solution"
-        except Exception as error:  # Backends raise whatever they like.
-            fault = f"raised {error!r}"
-        self.report(fault)
+        Without an answer from the chosen backend, the others are asked. Only if the QP is known to be ``solvable``,
+        or another solves it, is that a fault.
+        """
+        parts = {"P": P, "q": q, "lb": lo, "ub": hi}
+        for matrix, side, rows in (("G", "h", ~equal), ("A", "b", equal)):
+            if rows.any():
+                parts.update({matrix: A[rows], side: b[rows]})
+        first_fault = None
+        for name in dict.fromkeys([self.name] * self.chosen + [*_CONSTRAINED_BACKENDS[: 1 + solvable]]):
+            solution, fault = _attempt(name, parts, _CONSTRAINED_SETTINGS.get(name, {}))
+            answer = None if solution is None else _verified(solution, P, q, A, b, equal, lo, hi)
+            if answer is not None:
+                if first_fault and self.chosen:
+                    self.report(first_fault, "Another backend")
+                return answer
+            first_fault = first_fault or fault or "gave a wrong answer"
+        if solvable:
+            self.report(f"{first_fault} for a step under the constraints, as did the others", "A search by values")
         return None
+
+    def _solve(self, **parts: Any) -> Any:
+        solution, fault = _attempt(self.name, parts, {})
+        if fault:
+            self.report(fault)
+        return solution
+
+
+def _attempt(name: str, parts: dict[str, Any], settings: dict[str, Any]) -> tuple[Any, str | None]:
+    """Return a finite ``qpsolvers.Solution`` of the right size, or None and what went wrong."""
+    import qpsolvers
+
+    if name not in qpsolvers.sparse_solvers:
+        parts = {key: part.toarray() if sparse.issparse(part) else part for key, part in parts.items()}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            solution = qpsolvers.solve_problem(qpsolvers.Problem(**parts), solver=name, **settings)
+        if solution.found and np.shape(solution.x) == parts["q"].shape and np.isfinite(solution.x).all():
+            return solution, None
+        return None, "found no solution"
+    except Exception as error:  # Backends raise whatever they like.
+        return None, f"raised {error!r}"
+
+
+def _verified(
+    solution: Any, P: Array, q: Array, A: Array, b: Array, equal: Array, lo: Array, hi: Array
+) -> tuple[Array, Array] | None:
+    """Return a solution and its multipliers if they meet the optimality conditions, with its bounds met exactly."""
+    d, multipliers = solution.x, np.zeros(len(b))
+    for rows, given in ((~equal, solution.z), (equal, solution.y)):
+        if rows.any():
+            if np.shape(given) != (rows.sum(),):
+                return None
+            multipliers[rows] = given
+    bent, miss = P @ d, A @ d - b
+    size = 1 + np.abs(bent).max() + np.abs(multipliers).max(initial=0.0)
+    slope, share = (q + bent + multipliers @ A) / size, multipliers / size
+    errors = np.concatenate([d - np.clip(d - slope, lo, hi), np.where(equal, miss, np.maximum(miss, -share))])
+    if not np.abs(errors).max() <= _ROUGH * (1 + np.abs(d).max()):
+        return None
+    # An interior-point method stops short of the bounds that hold it.
+    return np.where(d - slope < lo, lo, np.where(d - slope > hi, hi, d)), multipliers

@@ -9,6 +9,7 @@ theta is always the dual's value. That is a lower bound for any w, so a poor sol
 stationary than it is, but never more.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.typing import ArrayLike
 from pymoo_fpd.common import TINY, Array, chunks
 from pymoo_fpd.method.backend import Backend, check_installed
 from pymoo_fpd.method.dual import ascend, pair_weights, row_norms, step_of
+from pymoo_fpd.method.front import Point
 
 #: A batch of one or two objectives is this much smaller than usual, to fit the processor's cache.
 _CACHE_SHARE = 64
@@ -32,6 +34,16 @@ class Directions(NamedTuple):
     d: Array
     theta: Array
     weights: Array
+
+
+class Steering:
+    """Says what limits a direction: the bounds alone."""
+
+    def directions(
+        self, points: Sequence[Point], G: Array, lo: Array, hi: Array, units: Array, backend: Backend, slack: float
+    ) -> Directions:
+        """Return the directions at the points, for gradients and limits that are measured in ``units`` (n,)."""
+        return solve_directions(G, lo, hi, backend, slack)
 
 
 def steepest_directions(

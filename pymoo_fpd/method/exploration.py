@@ -6,7 +6,6 @@ from itertools import combinations
 import numpy as np
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.method.directions import solve_directions
 from pymoo_fpd.method.front import Front, Point, positions
 from pymoo_fpd.method.line_search import Outcome, exploration_rule, search
 from pymoo_fpd.method.objective import Evaluating
@@ -44,7 +43,7 @@ class Explorer(Part):
         """Return v^I (B, n) and theta^I (B,)."""
         context = self.context
         G = context.jacobians_at(points)[:, subset]
-        return solve_directions(G, *context.region.steps(positions(points)), context.backend)[:2]
+        return context.directions(points, G, *context.region.steps(positions(points)))[:2]
 
     def spread(self, points: list[Point], D: Array, hat: Front, rounds: float) -> Evaluating[tuple[Outcome, Front]]:
         """Steps 15 and 16: search along D for at most ``rounds`` trials, and insert what is found."""

@@ -18,6 +18,9 @@ class Point:
     f: Array
     #: The problem's other outputs, which are only passed on.
     extras: Mapping[str, Any] | None = None
+    #: The constraints' values, if there are any, and how far they are from being met: 0 at a feasible point.
+    c: Array | None = None
+    violation: float = 0.0
 
     def __post_init__(self) -> None:
         self.x.setflags(write=False)
@@ -88,6 +91,11 @@ class Front:
 
     def __iter__(self) -> Iterator[Point]:
         return iter(self.points)
+
+    @property
+    def violation(self) -> float:
+        """0, unless no feasible point is known. The set then holds only the least infeasible."""
+        return float(self.points[0].violation)
 
     def take(self, index: Array) -> "Front":
         """Return the points that an index array or a mask selects."""

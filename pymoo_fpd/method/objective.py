@@ -61,6 +61,9 @@ class Objective(Protocol):
         same evaluation.
         """
 
+    def sample(self, X: Array) -> Evaluating[Array]:
+        """Return F at points of the box, which are to show its shape and not to join a set."""
+
     def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
         """Put a finite Jacobian into ``jacobians`` for each of the points that can have one."""
 

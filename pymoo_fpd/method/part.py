@@ -8,6 +8,7 @@ import numpy as np
 
 from pymoo_fpd.common import Array
 from pymoo_fpd.method.backend import Backend
+from pymoo_fpd.method.directions import Directions, Steering
 from pymoo_fpd.method.front import Front, Point
 from pymoo_fpd.method.memory import Memory
 from pymoo_fpd.method.objective import Objective, Region, Trials
@@ -38,6 +39,14 @@ class Context:
     tally: SearchTally
     #: The parts that were made with this context, all of which hear every event.
     listeners: list["Part"] = field(default_factory=list)
+    steering: Steering = field(default_factory=Steering)
+
+    def directions(
+        self, points: Sequence[Point], G: Array, lo: Array, hi: Array, units: Array | None = None, slack: float = 0.0
+    ) -> Directions:
+        """Solve the direction QPs of the points. G, lo and hi are measured in ``units``, if any are given."""
+        units = np.ones(G.shape[2]) if units is None else units
+        return self.steering.directions(points, G, lo, hi, units, self.backend, slack)
 
     def jacobians_at(self, points: Sequence[Point]) -> Array:
         """Return a copy of the points' Jacobians (B, m, n)."""

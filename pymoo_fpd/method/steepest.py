@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.method.directions import solve_directions
 from pymoo_fpd.method.dual import slopes_along
 from pymoo_fpd.method.front import Front, Point, positions
 from pymoo_fpd.method.line_search import Outcome
@@ -72,7 +71,7 @@ class StepModel(Part):
     def aim(self, points: Sequence[Point]) -> None:
         """Work out v(x) and theta(x) at points that have a Jacobian."""
         G = self.context.jacobians_at(points)
-        d, theta, _ = solve_directions(G, *self.context.region.steps(positions(points)), self.context.backend)
+        d, theta, _ = self.context.directions(points, G, *self.context.region.steps(positions(points)))
         self.note(points, d, slopes_along(G, d), theta)
 
     def note(self, points: Sequence[Point], D: Array, slopes: Array, theta: Array) -> None:

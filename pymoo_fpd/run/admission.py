@@ -17,12 +17,6 @@ def admit(problem: Problem) -> Box:
             f"Front descent needs two or more objectives, and the problem has n_obj={problem.n_obj}. For a "
             "single objective use scipy.optimize.minimize or one of pymoo.algorithms.soo."
         )
-    if problem.has_constraints():
-        raise ValueError(
-            f"Front descent handles bounds only, and the problem has {problem.n_constr} other constraints. "
-            "Wrap it in pymoo's ConstraintsAsPenalty(problem, penalty=...) or ConstraintsAsObjective(problem), "
-            "or use NSGA2."
-        )
     _require_continuous(problem)
     n = problem.n_var
     lower, upper = _bound("xl", problem.xl, n, -np.inf), _bound("xu", problem.xu, n, np.inf)

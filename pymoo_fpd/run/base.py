@@ -11,7 +11,8 @@ from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 
 from pymoo_fpd.evaluation.individuals import Showcase
-from pymoo_fpd.evaluation.oracle import Ledger
+from pymoo_fpd.evaluation.layout import Layout
+from pymoo_fpd.evaluation.ledger import Ledger
 from pymoo_fpd.method.backend import Backend
 from pymoo_fpd.method.memory import Memory
 from pymoo_fpd.method.sets import SearchTally, Sets
@@ -127,7 +128,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
         """C^k, for the X^k in ``pop``. In the monotone method the two are the same."""
         if self._sets is None:
             return self._status.readings.reference_set
-        return self._showcase.population(self._sets.reference, self._sets.k + 1, {})
+        return self._showcase.population(self._sets.reference, self._sets.k + 1, Layout(self.problem))
 
     @property
     def n_jac(self) -> int:

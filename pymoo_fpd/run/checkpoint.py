@@ -2,8 +2,8 @@
 
 Format 2 is the dictionary that ``store`` builds. Only its entry ``pymoo`` and the options hold objects:
 pymoo's, the user's, and this package's termination, output and recorder. In the snapshot, ``points`` lists
-each point's x, f and extras, and everything else names a point by its number there. ``parts`` holds every field
-of every state in the memory, so no part has to store itself.
+each point's x, f and extras, with c and the violation under constraints, and everything else names a point by its
+number there. ``parts`` holds every field of every state in the memory, so no part has to store itself.
 
 A new state, a new field with a default, and a new switch need no new format: a switch that a checkpoint does
 not know is off. A change to any stored name or meaning needs a new number, and a step in ``migration``.
@@ -102,7 +102,7 @@ def snapshot(sets: Sets | None, memory: Memory, random: np.random.Generator | No
     return {
         "sets": None if sets is None else _plain_sets(sets, number),
         "parts": _encoded(memory.fields(), number),
-        "points": [(point.x, point.f, point.extras) for point in numbers],
+        "points": [(p.x, p.f, p.extras, *(() if p.c is None else (p.c, p.violation))) for p in numbers],
         "random": None if random is None else random.bit_generator.state,
     }
 

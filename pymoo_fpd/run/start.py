@@ -10,6 +10,8 @@ from pymoo.core.problem import Problem
 from pymoo.core.sampling import Sampling
 
 from pymoo_fpd.common import USUAL_SIZE, Array, FPDWarning, chunks
+from pymoo_fpd.evaluation.individuals import jacobian_of
+from pymoo_fpd.evaluation.layout import Layout, outputs
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.method.choices import Start
 from pymoo_fpd.method.front import Front, Point, positions, values
@@ -24,12 +26,14 @@ _RANDOM_ROUNDS, _GUESSES, _DIAGONAL_GUESSES = 7, 40, 10
 _MIDDLE, _WIDENING = 0.1, 4.0
 #: A warm start's value is this problem's if it agrees to this share of the front's, as float32 would.
 _SAME_VALUE = 1e-4
+#: A constraint that is met exactly has no size, so it may differ by this much more.
+_SAME_CONSTRAINT = 1e-7
 #: A failed evaluation proves nothing, so a warm start's point is doubted only after this many tries.
 _TRIES = 3
 
 
 class StartPoint(NamedTuple):
-    """A point to start from, with what is known of it. ``f`` is NaN if it has to be evaluated."""
+    """A point to start from, with what is known of it. ``f`` holds all its outputs: NaN until evaluated."""
 
     x: Array
     f: Array
@@ -42,7 +46,7 @@ class StartPoint(NamedTuple):
         return not np.isnan(self.f[0])
 
 
-def given_points(sampling: Any, box: Box, m: int) -> list[StartPoint]:
+def given_points(sampling: Any, box: Box, layout: Layout) -> list[StartPoint]:
     """Return copies of the caller's points, inside the box and without repeats."""
     n = box.n_var
     sampling = [sampling] if isinstance(sampling, Individual) else sampling
@@ -66,39 +70,42 @@ def given_points(sampling: Any, box: Box, m: int) -> list[StartPoint]:
         warnings.warn(message, FPDWarning, stacklevel=2)
     points: dict[bytes, StartPoint] = {}
     for row, x in enumerate(inside):
-        point = _start_point(x.copy(), individuals[row] if individuals and not moved[row] else None, m)
+        point = _start_point(x.copy(), individuals[row] if individuals and not moved[row] else None, layout)
         if x.tobytes() not in points or point.known:
             points[x.tobytes()] = point
     return list(points.values())
 
 
-def _start_point(x: Array, given: Individual | None, m: int) -> StartPoint:
-    # Values that come with constraints are from another problem, such as the one inside a wrapper.
-    if (
-        given is None
-        or any(c is not None and np.size(c) for c in (given.G, given.H))
-        or np.shape(given.F) != (m,)
-        or not np.isfinite(np.asarray(given.F, float)).all()
-    ):
-        return StartPoint(x, np.full(m, np.nan))
+def _start_point(x: Array, given: Individual | None, layout: Layout) -> StartPoint:
+    unknown = StartPoint(x, np.full(layout.total, np.nan))
+    if given is None:
+        return unknown
+    parts = {name: np.empty(0) if given.get(name) is None else np.asarray(given.get(name), float) for name in "FGH"}
+    # Values with other constraints are from another problem, such as the one inside a wrapper.
+    if {name: part.shape for name, part in parts.items() if part.size} != {k: (v,) for k, v in layout.sizes.items()}:
+        return unknown
+    v, J = layout.screened(np.concatenate([parts[name] for name in layout.sizes])[None])[0], jacobian_of(given, layout)
     extras = {key: value for key, value in given.data.items() if key not in ("n_gen", "n_iter")}
-    usable = np.shape(given.dF) == (m, len(x)) and np.isfinite(given.dF).all()
-    return StartPoint(x, np.array(given.F, dtype=float), extras, np.array(given.dF, dtype=float) if usable else None)
+    return (
+        unknown
+        if np.isnan(v[0])
+        else StartPoint(x, v, extras, J.copy() if J is not None and np.isfinite(J).all() else None)
+    )
 
 
-def check_start(sampling: Any, default: Start, box: Box, m: int) -> None:
+def check_start(sampling: Any, default: Start, box: Box, layout: Layout) -> None:
     """Raise now for a start that could not be used later."""
     if sampling is None and box.n_var > default.MOST_VARIABLES:
         raise ValueError(f"The paper starts from n points, which is too many for n = {box.n_var}. Pass sampling=...")
-    _given_quietly(sampling, box, m)
+    _given_quietly(sampling, box, layout)
 
 
-def _given_quietly(sampling: Any, box: Box, m: int) -> list[StartPoint]:
+def _given_quietly(sampling: Any, box: Box, layout: Layout) -> list[StartPoint]:
     if sampling is None or isinstance(sampling, Sampling):
         return []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FPDWarning)
-        return given_points(sampling, box, m)
+        return given_points(sampling, box, layout)
 
 
 def sampled(
@@ -113,9 +120,9 @@ def sampled(
 
 def evaluated(oracle: Oracle, drawn: list[StartPoint]) -> Evaluating[list[Point]]:
     """Return the start points with usable values. If there are none, search the box for some."""
-    found = [oracle.adopt(Point(p.x, p.f, p.extras), p.jac) for p in drawn if p.known]
+    found = [oracle.adopt(oracle.layout.point(p.x, p.f, p.extras), p.jac) for p in drawn if p.known]
     unknown = [point.x for point in drawn if not point.known]
-    for part in chunks(len(unknown), oracle.channel.m * oracle.box.n_var):
+    for part in chunks(len(unknown), oracle.layout.total * oracle.box.n_var):
         found += (yield from oracle.evaluate(np.array(unknown[part]), forced=not found)).points()
     X, rounds = np.array([point.x for point in drawn[:_MOVED]]), len(_INWARDS) + _RANDOM_ROUNDS
     for attempt in range(rounds + 1):
@@ -127,9 +134,11 @@ def evaluated(oracle: Oracle, drawn: list[StartPoint]) -> Evaluating[list[Point]
         found += (yield from oracle.evaluate(_guesses(oracle.box, X, attempt, oracle.random))).points()
     if found:
         return found  # Nothing is smaller, so these are the problem's true values.
+    names = oracle.layout.sizes
     raise ValueError(
-        "F is not finite at any start point, nor at any point tried towards the middle of the box or at "
-        "random. Pass a point where F is finite as sampling=..., and check that the problem sets out['F']."
+        f"{' or '.join(names)} is not finite at any start point, nor at any point tried towards the middle of the box "
+        f"or at random. Pass a point with finite values as sampling=..., and check that the problem sets "
+        f"{' and '.join(f'out[{name!r}]' for name in names)}."
     )
 
 
@@ -150,20 +159,24 @@ def disproved(oracle: Oracle, front: Front, sampling: Any) -> Evaluating[list[St
 
     Three points are tested, each one rounding error away, since known values are not to be evaluated again.
     """
-    points = _given_quietly(sampling, oracle.box, oracle.channel.m)
+    points = _given_quietly(sampling, oracle.box, oracle.layout)
     if not any(point.known for point in points):
         return []
     X = positions(front)
     inside = ~oracle.box.on_boundary(X) & (X != 0)
     rows = np.flatnonzero(inside.any(axis=1))
     rows = np.unique(rows[[0, len(rows) // 2, -1]]) if len(rows) else np.zeros(1, dtype=int)
+    told = outputs(front)
+    tolerance = _SAME_VALUE * np.abs(told).max(axis=0)
+    tolerance[oracle.layout.m :] += _SAME_CONSTRAINT
     for _ in range(_TRIES):
-        F = (yield from oracle.evaluate(np.where(inside[rows], np.nextafter(X[rows], np.inf), X[rows]))).F
-        rows = rows[~(np.abs(F - front.F[rows]) <= _SAME_VALUE * oracle.magnitude).all(axis=1)]
+        trials = yield from oracle.evaluate(np.where(inside[rows], np.nextafter(X[rows], np.inf), X[rows]))
+        again = zip(trials.usable, outputs(trials.points()), strict=True)
+        rows = np.delete(rows, [i for i, v in again if (np.abs(v - told[rows[i]]) <= tolerance).all()])
         if oracle.exhausted or not len(rows):
             return []
     warnings.warn(
-        "The start points came with values of F that this problem does not give, so they are evaluated again. "
+        "The start points came with values that this problem does not give, so they are evaluated again. "
         "If they are from another problem, pass res.X instead of res.pop.",
         FPDWarning,
         stacklevel=2,

@@ -16,10 +16,10 @@ from pymoo.termination.max_gen import MaximumGenerationTermination
 from pymoo_fpd.evaluation.budget import walk
 from pymoo_fpd.evaluation.channel import Channel, Request
 from pymoo_fpd.evaluation.individuals import unevaluated
+from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.screen import Screen
 from pymoo_fpd.evaluation.views import can_evaluate
-from pymoo_fpd.method.memory import Notes
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.base import FrontAlgorithm
 from pymoo_fpd.run.status import Halt, Rewind
@@ -55,7 +55,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         if self._status.values_of is None:
             self._status.values_of = self.evaluator.evaluate_values_of
         usual = self._status.values_of
-        self.evaluator.evaluate_values_of = [*usual, "dF"] if self.state.with_dF else usual
+        self.evaluator.evaluate_values_of = [*usual, *Layout(self.problem).derivatives] if self.state.with_dF else usual
         self._status.asked_at = self.evaluator.n_eval
         return pop
 
@@ -67,7 +67,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         if run.asked_at is not None:
             self._seek_request()
         if run.asked_at is not None and self.state is not None:
-            told = _in_order(infills, self.state, self.problem.n_obj)
+            told = _in_order(infills, self.state, Layout(self.problem))
             uncounted = max(0, run.asked_at + len(told) - self.evaluator.n_eval)
             self.evaluator.n_eval += uncounted
             run.outside |= uncounted > 0
@@ -122,7 +122,7 @@ class SteppedAlgorithm(FrontAlgorithm):
             box=admit(self.problem),
             ledger=self._ledger,
             random=self.random_state,
-            wanted=self._options.jacobian,
+            wanted="auto" if self._ledger.partial_function else self._options.jacobian,
             may_trace=lambda: can_evaluate(self.problem) and not self._status.outside,
             screen=screen,
             magnitude=np.full(self.problem.n_obj, np.inf),
@@ -131,9 +131,9 @@ class SteppedAlgorithm(FrontAlgorithm):
     def _set_optimum(self) -> None:
         sets, ledger = self._sets, self._ledger
         assert sets is not None
-        dF = ledger.jacobians if ledger.source in ("problem", None) else Notes()
-        self.pop = self._showcase.population(sets.front, self.n_iter, dF)
-        self.opt = self._showcase.population(sets.answer, self.n_iter, dF)
+        layout, given = Layout(self.problem), ledger.whole if ledger.source in ("problem", None) else None
+        self.pop = self._showcase.population(sets.front, self.n_iter, layout, given)
+        self.opt = self._showcase.population(sets.answer, self.n_iter, layout, given)
         points = sets.all_points()
         self._showcase.keep_only(points)
         self._memory.keep_only(points)
@@ -181,7 +181,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         return res
 
 
-def _in_order(infills: Any, request: Request, m: int) -> list[Individual]:
+def _in_order(infills: Any, request: Request, layout: Layout) -> list[Individual]:
     """Return the told individuals in the request's order, or raise with the request still open."""
     told = [] if infills is None else [infills] if isinstance(infills, Individual) else list(infills)
     ordered = told
@@ -193,9 +193,13 @@ def _in_order(infills: Any, request: Request, m: int) -> list[Individual]:
             f"tell() needs the {len(request.X)} points of the last ask() with X unchanged, and got "
             f"{len(ordered)} of them. Call ask() to see them again; set F to NaN for any that failed."
         )
-    if any(i.F is not None and np.size(i.F) != m for i in ordered):
-        raise ValueError(
-            f"tell() needs F with {m} numbers for every point. Evaluate them first, for instance with "
-            "Evaluator().eval(StaticProblem(problem, F=F), pop), and call tell() again."
-        )
+    for name, size in layout.sizes.items():
+        # A point whose F marks it as failed needs no constraints.
+        valid = [i for i in ordered if i.F is not None and (name == "F" or np.isfinite(np.array(i.F, float)).all())]
+        if any(i.get(name) is None or np.size(i.get(name)) != size for i in valid):
+            raise ValueError(
+                f"tell() needs {name} with {size} numbers for every point. Evaluate them first, for instance with "
+                f"Evaluator().eval(StaticProblem(problem, {', '.join(f'{key}={key}' for key in layout.sizes)}), pop), "
+                "and call tell() again."
+            )
     return ordered

@@ -7,9 +7,11 @@ from pymoo.termination.max_gen import MaximumGenerationTermination
 from pymoo.termination.max_time import TimeBasedTermination
 
 from pymoo_fpd.evaluation.budget import parts_of, walk
-from pymoo_fpd.evaluation.oracle import Ledger
-from pymoo_fpd.method.front import Front
+from pymoo_fpd.evaluation.layout import Layout
+from pymoo_fpd.evaluation.ledger import Ledger
+from pymoo_fpd.method.front import Front, Point
 from pymoo_fpd.region.box import Box
+from pymoo_fpd.region.constraints import Constraints
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.status import Halt
 from pymoo_fpd.survey import Stationarity, Survey
@@ -31,6 +33,9 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
     reason, converged = _reason(algorithm.termination, ours, halted)
     if survey is None or algorithm.opt is None:
         return False, f"{reason}."
+    if survey.front.violation:
+        reason = "Stalled: the violation has stopped falling" if reason == _SETTLED else reason
+        return False, f"{reason}. {_infeasible(survey.front.points[0], Layout(algorithm.problem).constraints)}"
     stationary = survey.is_stationary(ours[0].tol if ours else STATIONARY)
     doubt = _doubt(survey.front, ledger, admit(algorithm.problem))
     size, unmeasured = len(algorithm.opt), int((~survey.stationarity.measured).sum())
@@ -68,6 +73,18 @@ def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: Ha
         return "Stopped at the limit on points", False
     limit = next((text for c in met for kind, text in _LIMITS.items() if isinstance(c, kind)), None)
     return (limit, False) if limit else (f"Stopped by {type((met or criteria)[0]).__name__}", True)
+
+
+def _infeasible(least: Point, constraints: Constraints) -> str:
+    assert least.c is not None
+    violations = constraints.violations(least.c)
+    worst, count = int(violations.argmax()), int((violations > 0).sum())
+    return (
+        f"No feasible point was found. The least infeasible one misses {count} constraint{'s' * (count != 1)}, and "
+        f"most of all {constraints.name(worst)}, which is {least.c[worst]:.3g} there; return_least_infeasible=True "
+        "returns it. Check that the constraints can be met together, as G <= 0 and H = 0, or pass a feasible point as "
+        "sampling."
+    )
 
 
 def _observed(known: Stationarity) -> list[str]:

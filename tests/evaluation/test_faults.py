@@ -234,8 +234,8 @@ class Mixed(ElementwiseProblem):
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        ({"n_ieq_constr": 1}, {}, "ConstraintsAsPenalty.*ConstraintsAsObjective"),
-        ({"n_eq_constr": 1}, {}, "bounds only"),
+        ({"n_ieq_constr": 1}, {"constraints": False}, "ConstraintsAsPenalty.*ConstraintsAsObjective"),
+        ({"n_eq_constr": 1}, {"constraints": False}, "bounds only"),
         ({"vtype": int}, {}, "continuous"),
         ({"vtype": bool}, {}, "continuous"),
         ({"n_obj": 1}, {}, "two or more objectives"),

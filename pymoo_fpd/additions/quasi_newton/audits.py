@@ -10,7 +10,6 @@ from pymoo_fpd.additions.quasi_newton.skeleton import BROKEN, Skeleton
 from pymoo_fpd.additions.scaling import SLACK
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import TINY, Array
-from pymoo_fpd.method.directions import solve_directions
 from pymoo_fpd.method.dual import row_norms
 from pymoo_fpd.method.front import Front, Point, values
 from pymoo_fpd.method.objective import Evaluating
@@ -110,7 +109,8 @@ def audit(context: Context, units: Units, skeleton: Skeleton, points: list[Point
     (G, lo, hi), K, span = units.scaled(points), skeleton.F, np.ptp(hat.F, axis=0) + TINY
     norms = row_norms(G)
     inverse = np.where(norms > 0, 1 / norms, 0.0)
-    shares = solve_directions(G * inverse[:, :, None], _WIDER * lo, _WIDER * hi, context.backend, SLACK).weights
+    G, lo, hi = G * inverse[:, :, None], _WIDER * lo, _WIDER * hi
+    shares = context.directions(points, G, lo, hi, units.current / _WIDER, SLACK).weights
     for point, weights in zip(points, shares * inverse, strict=True):
         near = K[np.argsort(np.abs((K - point.f) / span).sum(axis=1))[: len(span)]]
         gap = np.maximum(np.ptp(np.vstack([near, point.f]), axis=0), _LEAST_GAP * span)

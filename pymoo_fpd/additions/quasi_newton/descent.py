@@ -48,6 +48,15 @@ class Descent:
     #: Minus that gain over the yardstick, and whether it ended short of a stationary point.
     theta: float = -np.inf
     failed: bool = False
+    #: Under constraints: their multipliers, what a unit of each miss adds to the function, and the last feasible point.
+    multipliers: Array | None = None
+    penalties: Array | None = None
+    haven: Point | None = None
+
+    @property
+    def shown(self) -> Point:
+        """The point that the descent has to offer: its own, unless that is not feasible."""
+        return self.haven if self.point.violation and self.haven else self.point
 
     def reopened(self) -> "Descent":
         """Return a descent that goes on from where this one ended."""
@@ -74,6 +83,11 @@ class Descent:
     def weights(self) -> Array:
         """The function's gradient in the objectives (m,), at the point."""
         return self._shares() / self.scale
+
+    @property
+    def all_weights(self) -> Array:
+        """The weights of the objectives and then of the constraints, which make the function's Lagrangian."""
+        return self.weights if self.multipliers is None else np.append(self.weights, self.multipliers)
 
     @property
     def bend(self) -> Array | None:

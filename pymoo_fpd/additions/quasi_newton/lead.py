@@ -64,9 +64,11 @@ _LONG_REST = 30
 class QuasiNewton(Proposer):
     """Builds a front of up to ``size`` points from knots. It does not take the lead from ``rivals`` that claim it."""
 
-    def __init__(self, context: Context, units: Units, size: int | None, rivals: Sequence[Proposer]) -> None:
+    def __init__(
+        self, context: Context, units: Units, size: int | None, rivals: Sequence[Proposer], stepper: type[Stepper]
+    ) -> None:
         super().__init__(context)
-        self.units, self.size, self.rivals = units, size or USUAL_SIZE, rivals
+        self.units, self.size, self.rivals, self.stepper = units, size or USUAL_SIZE, rivals, stepper
         self.skeleton, self.secants = Skeleton.of(context.memory), context.memory.state("secants", Secants)
 
     def on_start(self, points: Sequence[Point], front: Front) -> None:
@@ -220,7 +222,7 @@ class QuasiNewton(Proposer):
         d *= self.units.current / np.linalg.norm(d)
         for length in _SOUNDINGS:
             X = self.context.region.nearest(point.x + length * d)[None]
-            change = np.abs((yield from self.context.objective.evaluate(X, derivatives=False)).F[0] - point.f)
+            change = np.abs((yield from self.context.objective.sample(X))[0] - point.f)
             if np.isfinite(change).all():
                 break
         return change / length
@@ -228,14 +230,14 @@ class QuasiNewton(Proposer):
     def _descend(self, hat: Front) -> Evaluating[Front]:
         skeleton, cost, tally = self.skeleton, self.context.objective.jacobian_cost, self.context.tally
         frame, before = skeleton.frame(hat), tally.searches
-        stepper = Stepper(self.context, self.units, self.secants, frame)
+        stepper = self.stepper(self.context, self.units, self.secants, frame)
         yield from stepper.advance(skeleton.descents, _DEAR_ROUNDS if cost > 1 else _ROUNDS)
         skeleton.cost += (tally.searches - before + len(skeleton.descents)) * cost
         descents, skeleton.descents = skeleton.descents, [d for d in skeleton.descents if d.level < skeleton.level]
         for descent, beaten in zip(descents, _are_beaten(descents, hat), strict=True):
             if descent.level == skeleton.level:
                 skeleton.file(descent, frame, beaten=beaten)
-        return hat.inserted([descent.point for descent in descents])
+        return hat.inserted([descent.shown for descent in descents])
 
 
 def _are_beaten(descents: Sequence[Descent], front: Front) -> list[bool]:

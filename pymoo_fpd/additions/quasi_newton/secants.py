@@ -1,9 +1,9 @@
 """The secant pairs that all descents share, and the pairs that each makes of them.
 
-Two Jacobians give a step s and a change Y (m, n), and so the pair (s, w.Y) for any weights w. Where the objectives
-are quadratic, every pair is exact for every point, and n independent ones are the whole Hessian. That shows as a
-symmetric matrix s_i . y_j. The pairs are then made conjugate, so that no BFGS update undoes an earlier one.
-Elsewhere a descent takes its own latest pairs, after a few that were made nearby.
+Two Jacobians give a step s and a change Y, and so the pair (s, w.Y) for any weights w on the objectives and the
+constraints. Where those are quadratic, every pair is exact for every point, and n independent ones are the whole
+Hessian. That shows as a symmetric matrix s_i . y_j. The pairs are then made conjugate, so that no BFGS update undoes
+an earlier one. Elsewhere a descent takes its own latest pairs, after a few that were made nearby.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ from pymoo_fpd.method.dual import dot
 _WHOLE, _WHOLE_ON_LIMITS = 600, 200
 #: Otherwise this many are kept, and the second number of them are used.
 _KEPT, _USED = 160, 60
+#: With many constraints, fewer are kept: this many numbers in all, or 80 MB.
+_MOST_NUMBERS = 5 * BATCH_NUMBERS
 #: Pairs beyond the number of variables, to make up for dependent ones. It is also the least that is kept.
 _SPARE = 20
 #: Without symmetry, a descent is lent this many pairs at first, and one fewer for every two of its own.
@@ -46,7 +48,7 @@ class Pairs(NamedTuple):
 
 @dataclass
 class Secants:
-    """Steps (k, n), their changes in the Jacobian (k, m, n), the values (k, m) there and who took them (k,)."""
+    """Steps (k, n), their changes in the Jacobian (k, outputs, n), the values (k, m) there and who took them."""
 
     S: Array | None = None
     Y: Array | None = None
@@ -59,7 +61,7 @@ class Secants:
         """Take in new pairs, and let the oldest go."""
         n = S.shape[1]
         wanted = n + _SPARE if self.whole else 0 if self.S is None else len(self.S)
-        room = max(_SPARE, min(max(wanted, _KEPT), 2 * n + _SPARE, BATCH_NUMBERS // n))
+        room = max(_SPARE, min(max(wanted, _KEPT), 2 * n + _SPARE, BATCH_NUMBERS // n, _MOST_NUMBERS // Y[0].size))
 
         def joined(old: Array | None, new: Array) -> Array:
             return new[-room:] if old is None else np.concatenate([old, new])[-room:]
@@ -98,7 +100,7 @@ class Secants:
     def _weighted(self, rows: Array, descent: Descent, J: Array, units: Array) -> Pairs | None:
         """Return those of some rows that show a curvature of the descent's function, as its pairs."""
         assert self.S is not None and self.Y is not None
-        S, Y, bend = self.S[rows], descent.weights @ self.Y[rows], descent.bend
+        S, Y, bend = self.S[rows], descent.all_weights @ self.Y[rows], descent.bend
         if bend is not None:
             Y += (S @ J.T @ bend) @ J
         sy = dot(S, Y)

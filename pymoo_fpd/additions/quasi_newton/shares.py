@@ -81,7 +81,7 @@ class VouchedFirst(Selection):
 
     def _without_strays(self, front: Front) -> Front:
         """Drop the points that are far behind another for a negligible gain, unless they are true ends."""
-        exempt = {*self.skeleton.vouched, *(descent.point for descent in self.skeleton.descents)}
+        exempt = {*self.skeleton.vouched, *(descent.shown for descent in self.skeleton.descents)}
         rows, N = np.flatnonzero([point not in exempt for point in front]), normalised(front.F)
         behind, ahead = np.zeros((2, len(rows), len(N)))
         for column in N.T:

@@ -6,21 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pymoo_fpd.additions.quasi_newton.descent import LEVELS, Descent, Frame
-from pymoo_fpd.additions.quasi_newton.model import backend_step, first_guesses
+from pymoo_fpd.additions.quasi_newton.model import first_guesses
+from pymoo_fpd.additions.quasi_newton.outlook import Outlook
 from pymoo_fpd.additions.quasi_newton.secants import Secants
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import EPS, TINY, Array
 from pymoo_fpd.method.front import Point, positions, values
-from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.method.objective import Evaluating, Trials
 from pymoo_fpd.method.part import Context
 
 #: The length of a step without a model, in the variables' units.
-_FIRST_STEP = 0.1
+FIRST_STEP = 0.1
 #: The very first step is turned at random by this share. A start on the diagonal can be a symmetry of the problem,
 #: such as equal neurons, which gradients alone would never leave.
 _TURN = 0.3
-#: No such step is tried where the weighted gradients cancel to this share, which is as well as differences can.
-_BALANCED = 1e-6
 #: After a step that gains this share of what its slope promised, the next is at least the second factor longer.
 _STRAIGHT, _GROWTH = 0.9, 4.0
 #: A search confirms a model that expects next to nothing if it gains at most this many times the tolerance. No
@@ -47,13 +46,18 @@ _ROUNDING = 16 * EPS
 class Line(NamedTuple):
     """A descent's next search: the direction (n,), its slope and length, and the function's value at the start."""
 
-    descent: Descent
+    outlook: Outlook
     d: Array
     slope: float
     length: float
     value: float
     #: If the model expects next to nothing: the gain below which the search confirms that. Otherwise negative.
     confirming: float
+
+    @property
+    def descent(self) -> Descent:
+        """Whose search it is."""
+        return self.outlook.descent
 
 
 class Trial(NamedTuple):
@@ -94,53 +98,65 @@ class Stepper:
         if J is None:
             descent.level, descent.failed = self.frame.level, True
             return None
-        w, (lo, hi), value = descent.weights, self.box.steps(point.x), descent.value(point.f)
-        g, pairs = w @ J, self.secants.pairs(descent, J, units, on_limits=not (lo.all() and hi.all()))
-        descent.trail = descent.trail or (value,)
+        outlook = self._outlook(descent, J)
+        lo, hi = outlook.lo, outlook.hi
+        pairs = self.secants.pairs(descent, J, units, on_limits=outlook.on_limits)
+        descent.trail = descent.trail or (outlook.value(point),)
         yardstick = self.frame.yardstick(descent)
         sure = max(level.sure, self.context.parameters.sigma) * yardstick
         if pairs is None:
-            d = np.where(np.where(g > 0, lo, hi) == 0, 0.0, -g * units)
-            balanced = np.linalg.norm(d) <= _BALANCED * np.linalg.norm(w @ np.abs(J) * units)
-            d = np.clip(d * units * (max(_FIRST_STEP, descent.least) / (np.linalg.norm(d) + TINY)), lo, hi)
-            descent.gain = hoped = 0.0 if balanced else -float(g @ d) / 2
+            d, hoped = outlook.blind_step(max(FIRST_STEP, descent.least))
+            descent.gain = hoped
         else:
             usual, softest = first_guesses(pairs, units)
-            d, hoped = backend_step(self.context.backend, pairs, usual, g, lo, hi)
+            d, hoped = outlook.model_step(pairs, usual)
             descent.gain = abs(hoped)
             if descent.gain <= sure:
                 # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
-                d, hoped = backend_step(self.context.backend, pairs, softest, g, lo, hi)
+                d, hoped = outlook.model_step(pairs, softest)
         descent.theta = -descent.gain / (yardstick * (_END_SLACK if descent.end else 1) + TINY)
         length = float(np.linalg.norm(d / units))
         descent.blocked &= not _LEAST_SHRINK * length < descent.most < np.inf
         ended = self._has_ended(descent, d, abs(hoped), yardstick, sure)
         if (ended or hoped <= sure) and not descent.refusals and len(descent.trail) <= _MOST_STEPS:
-            line = self._neglected(descent, g, lo, hi, sure)
+            line = self._neglected(outlook, sure)
             if line is not None:
                 return line
         if ended:
             descent.level = self.frame.level
             return None
-        d = d * (self.context.parameters.alpha0 * min(max(length, descent.least), descent.most) / length)
+        factor = self.context.parameters.alpha0 * min(max(length, descent.least), descent.most) / length
+        d = d * factor
         if (descent.is_first or pairs is None) and len(descent.trail) == 1 and len(np.unique(lo / units)) < len(d):
-            d = self._turned(d, g, (lo < 0) & (hi > 0))
-        d = np.clip(d, lo, hi)
+            d = outlook.allowed(self._turned(d, outlook.pull, (lo < 0) & (hi > 0)))
+        else:
+            d = outlook.allowed(d) if factor > 1 else np.clip(d, lo, hi)
         confirming = _CONFIRMED * sure if hoped <= sure and not (descent.least or descent.blocked) else -1.0
-        return Line(descent, d, min(0.0, float(g @ d)), float(np.linalg.norm(d / units)), value, confirming)
+        slope, length = min(0.0, outlook.slope(d)), float(np.linalg.norm(d / units))
+        return Line(outlook, d, slope, length, outlook.value(point), confirming)
 
-    def _neglected(self, descent: Descent, g: Array, lo: Array, hi: Array, sure: float) -> Line | None:
+    def _outlook(self, descent: Descent, J: Array) -> Outlook:
+        return Outlook(descent, J, self.lengths)
+
+    def _jacobians(self, points: Sequence[Point]) -> Array:
+        """Return the Jacobians whose changes make the secant pairs."""
+        return self.context.jacobians_at(points)
+
+    def _neglected(self, outlook: Outlook, sure: float) -> Line | None:
         """Return a search in the variables whose slopes no step has changed yet, if it may gain more than ``sure``.
 
         The model takes them for as stiff as the others. But one may be all but linear, or far larger than its unit.
         """
+        descent, g = outlook.descent, outlook.pull
         sure = max(sure, _rounding(descent))
-        reach = self.secants.reach(descent.weights, g)
-        d = np.clip(-np.sign(g) * np.where(reach > 0, np.maximum(reach, _GROWTH * sure / np.abs(g)), 0.0), lo, hi)
-        slope = float(g @ d)
+        reach = self.secants.reach(descent.all_weights, g)
+        if not reach.any():
+            return None
+        d = outlook.allowed(-np.sign(g) * np.where(reach > 0, np.maximum(reach, _GROWTH * sure / np.abs(g)), 0.0))
+        slope = outlook.slope(d)
         if not sure < -slope < np.inf:
             return None
-        return Line(descent, d, slope, float(np.linalg.norm(d / self.units)), descent.value(descent.point.f), -1.0)
+        return Line(outlook, d, slope, float(np.linalg.norm(d / self.units)), outlook.value(descent.point), -1.0)
 
     def _turned(self, d: Array, g: Array, free: Array) -> Array:
         """Return the step with a random part in the free variables that leaves its slope alone."""
@@ -150,6 +166,9 @@ class Stepper:
 
     def _has_ended(self, descent: Descent, d: Array, hoped: float, yardstick: float, sure: float) -> bool:
         level, trail, point = LEVELS[self.frame.level], descent.trail, descent.point
+        if np.isnan(hoped):  # No backend found the step.
+            descent.failed, descent.theta = True, -np.inf
+            return True
         unmoved = (np.abs(d) <= _ROUNDING * np.maximum(np.abs(point.x), _ROUNDING * self.units)).all()
         if unmoved or hoped <= _rounding(descent):
             descent.theta = 0.0  # What is left is rounding, however small the yardstick.
@@ -194,7 +213,7 @@ class Stepper:
         for line, trial in going:
             descent, old, new = line.descent, line.descent.point, trial.point
             shrink = _vertex(line, trial.step, trial.value) / trial.step
-            sound = new is not None and new in objective.jacobians and np.isfinite(objective.jacobians[new].sum())
+            sound = new is not None and new in objective.jacobians and np.isfinite(self._jacobians([new]).sum())
             if new is not None and sound and (new in lower or shrink >= _WILD):
                 learnt.append((old, new, descent.number))
             if new is not None and new in lower and (sound or objective.starved):
@@ -207,7 +226,7 @@ class Stepper:
                 )
         if learnt:
             before, after, owners = zip(*learnt, strict=True)
-            Y = context.jacobians_at(after) - context.jacobians_at(before)
+            Y = self._jacobians(after) - self._jacobians(before)
             S = positions(after) - positions(before)
             self.secants.add(S, Y, values(after), np.array(owners))
             if not self.box.closed.all():
@@ -216,27 +235,37 @@ class Stepper:
 
     def _search(self, lines: list[Line]) -> Evaluating[list[Trial]]:
         """Try each line's step. Where Jacobians are dear, go on to the bottom of the line."""
-        context, objective = self.context, self.context.objective
-        X, D = positions(line.descent.point for line in lines), np.array([line.d for line in lines])
         best, steps, rows = [Trial(None, 1.0, np.inf)] * len(lines), np.ones(len(lines)), list(range(len(lines)))
         cut = set()
         for _ in range(self.trials):
-            points = self.box.nearest(X[rows] + steps[rows, None] * D[rows])
-            trials, going = (yield from objective.evaluate(points, derivatives=True)), []
-            context.tally.evaluations += len(rows)
-            for i, row in enumerate(rows):
-                line, step = lines[row], float(steps[row])
-                value = np.inf if np.isnan(trials.F[i, 0]) else line.descent.value(trials.F[i])
-                if value == np.inf:
+            trials, going = (yield from self._try([lines[row] for row in rows], steps[rows])), []
+            for row, trial in zip(rows, trials, strict=True):
+                line, step = lines[row], trial.step
+                if trial.point is None:
                     cut.add(row)
-                if value < best[row].value or best[row].value >= line.value:
-                    best[row] = Trial(trials.point(i) if value < np.inf else None, step, value)
-                    steps[row] = min(max(_vertex(line, step, value), _LEAST_SHRINK * step), step / _LEAST_SHRINK)
+                if trial.value < best[row].value or best[row].value >= line.value:
+                    best[row] = trial
+                    steps[row] = min(max(_vertex(line, step, trial.value), _LEAST_SHRINK * step), step / _LEAST_SHRINK)
                     going += [row] * bool(abs(steps[row] / step - 1) > _NEAR_ENOUGH)
             rows = going
-            if not rows or objective.exhausted:
+            if not rows or self.context.objective.exhausted:
                 break
         return [trial._replace(cut=row in cut) for row, trial in enumerate(best)]
+
+    def _try(self, lines: list[Line], steps: Array) -> Evaluating[list[Trial]]:
+        """Evaluate one step along each line."""
+        X = positions(line.descent.point for line in lines) + steps[:, None] * np.array([line.d for line in lines])
+        return self._judged(
+            lines, steps, (yield from self.context.objective.evaluate(self.box.nearest(X), derivatives=True))
+        )
+
+    def _judged(self, lines: Sequence[Line], steps: Array, trials: Trials) -> list[Trial]:
+        self.context.tally.evaluations += len(lines)
+        result = [Trial(None, step, np.inf) for step in steps.tolist()]
+        for row, point in zip(trials.usable.tolist(), trials.points(), strict=True):
+            if (value := lines[row].outlook.value(point)) < np.inf:
+                result[row] = Trial(point, result[row].step, value)
+        return result
 
 
 def _accept(line: Line, point: Point, trial: Trial) -> None:

@@ -36,7 +36,7 @@ def _most_turns(context: Context, units: Units, knot: Descent, columns: Array) -
     shares = (np.arange(_POINTS) + 0.5 + context.random.uniform(-_JITTER, _JITTER, (len(columns), _POINTS))) / _POINTS
     X = np.tile(x, (shares.size, 1))
     X[np.arange(shares.size), np.repeat(columns, _POINTS)] = (low + shares * (high - low)).ravel()
-    F = (yield from context.objective.evaluate(box.nearest(X), derivatives=False)).F
+    F = yield from context.objective.sample(box.nearest(X))
     for t, sums in zip(shares, ((F - knot.point.f) @ knot.weights).reshape(shares.shape), strict=True):
         good = np.isfinite(sums)
         bends = np.diff(np.diff(sums[good]) / np.diff(t[good]))

@@ -1,0 +1,75 @@
+"""The constraints near one point, as far as a Jacobian tells."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymoo_fpd.additions.constraints.qp import Limits, minimise
+from pymoo_fpd.additions.units import Units
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.front import Point
+from pymoo_fpd.region.constraints import Constraints
+
+#: Steps aim inside an inequality by this share of its terms, so that rounding leaves it met, and by the second share
+#: of its gradient where those are all zero.
+_MARGIN, _LEAST_MARGIN = 1e-10, 1e-14
+#: An inequality that is met, or nearly, is passed as if it were missed by this share of the farthest one.
+_SHARED = 0.1
+
+
+class Linearised:
+    """c + A d for steps d from a point. Lengths are in the variables' units, so a constraint's own do not matter."""
+
+    def __init__(self, constraints: Constraints, units: Units, point: Point, A: Array) -> None:
+        assert point.c is not None
+        self.constraints, self.backend, self.units = constraints, units.context.backend, units.current
+        self.x, self.c, self.A = point.x, point.c, A
+        self.lo, self.hi = units.box.steps(point.x)
+
+    @cached_property
+    def norms(self) -> Array:
+        """The lengths of the constraints' gradients."""
+        return np.linalg.norm(self.A * self.units, axis=1)
+
+    @cached_property
+    def aim(self) -> Array:
+        """The values that steps keep to: zero for an equality, and at most a hair below it for an inequality."""
+        margin = _MARGIN * (np.abs(self.A) @ np.abs(self.x)) + _LEAST_MARGIN * self.norms
+        return np.where(self.constraints.equal, 0.0, -margin)
+
+    def distances(self, c: Array) -> Array:
+        """Return how far a point with the values c is from each constraint: infinitely far if that has no slope."""
+        misses = np.where(self.constraints.violations(c) > 0, self.constraints.misses(c), 0.0)
+        return np.where(misses > 0, misses / self.norms, 0.0)
+
+    def left(self, new: Point) -> float:
+        """Return the share of the distance from the constraints that is left at a new point."""
+        assert new.c is not None
+        sloping = self.norms > 0
+        before, after = (np.linalg.norm(self.distances(c)[sloping]) for c in (self.c, new.c))
+        return float(after / before) if before else 1.0
+
+    def limits(self, scale: Array, aim: Array | None = None, equal: Array | None = None) -> Limits:
+        """Return the limits on a step that is measured in ``scale`` (n,)."""
+        b = (self.aim if aim is None else aim) - self.c
+        equal = self.constraints.equal if equal is None else equal
+        return Limits(self.A * scale, b, equal, self.lo / scale, self.hi / scale)
+
+    def unscaled(self, u: Array, scale: Array) -> Array:
+        """Return such a step in the problem's own units, and exactly on the bounds that it reached."""
+        return np.where(u <= self.lo / scale, self.lo, np.where(u >= self.hi / scale, self.hi, u * scale))
+
+    def nearest(self, d: Array, aim: Array | None = None, equal: Array | None = None) -> Array | None:
+        """Return the step within the limits that is nearest to d, or that misses them least."""
+        step = minimise(self.backend, -d / self.units, self.limits(self.units, aim, equal))
+        return None if step is None else self.unscaled(step.d, self.units)
+
+    def correction(self, overshoot: float) -> Array | None:
+        """Return the shortest step to the constraints, which passes each missed inequality by a share of its miss.
+
+        A constraint is curved, so the step changes every one by a little more or less than it should.
+        """
+        distances = self.distances(self.c)
+        beyond = overshoot * np.maximum(self.c, _SHARED * distances[distances < np.inf].max(initial=0.0) * self.norms)
+        d = self.nearest(np.zeros(len(self.x)), self.aim - np.where(self.constraints.equal, 0.0, beyond))
+        return d if d is not None and (self.x + d != self.x).any() else None

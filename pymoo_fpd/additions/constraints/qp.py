@@ -1,0 +1,137 @@
+"""The QP of every constrained step: minimise g . d + d . B d / 2 within bounds and linear constraints.
+
+B = I + U'U - V'V, where U and V have a few rows or none. A dense solver's cost is cubic in n, so a large QP is solved
+as a few small ones. In each, a variable is *held* on a bound, *watched* with its bounds, or *loose* without them. The
+loose part of the answer lies in the span of g and of the rows of A, U and V, so it needs only that many coordinates.
+A variable that was put in the wrong class changes it, and one that keeps changing is watched, which ends the loop.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.method.backend import Backend
+
+#: Up to this many variables are all watched from the start, and so is one that has changed class this often.
+_SMALL, _CHANGES = 64, 3
+#: After this many rounds every variable is watched.
+_ROUNDS = 25
+#: Where the rows contradict or repeat each other, each may be missed, at a cost of the miss over this, squared.
+_SLACK = 1e-3
+#: A miss, or a pull away from a bound, below this share of the step's scale is rounding.
+_ROUNDING = 1e-11
+#: Rows and bounds that lie this many scales away are left out, until a step reaches them.
+_NEAR, _FAR = 3.0, 1e9
+#: Keeps B positive definite in spite of rounding.
+_RIDGE = 1e-13
+
+
+class Limits(NamedTuple):
+    """A d <= b, with equality in the rows that ``equal`` marks, and lo <= d <= hi."""
+
+    A: Array
+    b: Array
+    equal: Array
+    lo: Array
+    hi: Array
+
+
+class Step(NamedTuple):
+    """The minimiser (n,), the rows' multipliers, the least value, and whether the rows could all be met."""
+
+    d: Array
+    multipliers: Array
+    value: float
+    consistent: bool
+
+
+def minimise(
+    backend: Backend, g: Array, limits: Limits, bend: tuple[Array, Array] | None = None, guess: Array | None = None
+) -> Step | None:
+    """Return the solution, or None if no backend finds it. ``bend`` is (U, V), and ``guess`` some multipliers."""
+    U, V = bend or (np.empty((0, len(g))),) * 2
+    norms = np.linalg.norm(limits.A, axis=1)
+    rows = np.flatnonzero((norms > 0) & (norms < np.inf))
+    A, b, equal = limits.A[rows] / norms[rows, None], limits.b[rows] / norms[rows], limits.equal[rows]
+    scale = max(float(np.linalg.norm(g)), np.where(equal, np.abs(b), -b).max(initial=0.0))
+    multipliers = np.zeros(len(norms))
+    if scale < TINY:
+        return Step(np.zeros(len(g)), multipliers, 0.0, True)
+    if not np.isfinite(scale):
+        return None
+    pull = np.zeros(len(g)) if guess is None else g + guess @ limits.A
+    lo, hi = limits.lo / scale, limits.hi / scale
+    answer = _by_classes(backend, g / scale, Limits(A, b / scale, equal, lo, hi), U, V, pull)
+    if answer is None:
+        return None
+    u, multipliers[rows], consistent = answer[0], answer[1] * scale / norms[rows], answer[2]
+    d = np.where(u <= lo, limits.lo, np.where(u >= hi, limits.hi, u * scale))
+    return Step(
+        d, multipliers, float(g @ d + (d @ d + np.square(U @ d).sum() - np.square(V @ d).sum()) / 2), consistent
+    )
+
+
+def _by_classes(
+    backend: Backend, g: Array, limits: Limits, U: Array, V: Array, pull: Array
+) -> tuple[Array, Array, bool] | None:
+    A, b, equal, lo, hi = limits
+    changes = np.full(len(g), _CHANGES if len(g) <= _SMALL else 0)
+    held = ((lo == 0) & (pull >= 0)) | ((hi == 0) & (pull <= 0))
+    d, near = np.zeros(len(g)), equal | (b < _NEAR)
+    for attempt in range(1, _ROUNDS + 2):
+        held = (held & (changes < _CHANGES)) | (lo == hi)
+        d = np.where(held, d, 0.0)
+        face = Limits(A[near], b[near] - A[near] @ d, equal[near], lo, hi)
+        answer = _on_face(backend, g + (U @ d) @ U - (V @ d) @ V, face, U, V, held, changes >= _CHANGES)
+        if answer is None:
+            return None
+        d, multipliers = d + answer[0], np.zeros(len(b))
+        multipliers[near] = answer[1]
+        slope = g + d + (U @ d) @ U - (V @ d) @ V + multipliers @ A
+        outside = (d < lo - _ROUNDING) | (d > hi + _ROUNDING)
+        leaving = held & (lo < hi) & (np.where(d <= lo, -slope, slope) > _ROUNDING)
+        reached = ~near & (A @ d > b)
+        d = np.clip(d, lo, hi)
+        if not (outside.any() or leaving.any() or reached.any()):
+            break
+        held, near = (held & ~leaving) | outside, near | reached | (attempt == _ROUNDS)
+        changes += (outside | leaving) + _CHANGES * (attempt == _ROUNDS)
+    return d, multipliers, answer[2]
+
+
+def _on_face(
+    backend: Backend, g: Array, limits: Limits, U: Array, V: Array, held: Array, watched: Array
+) -> tuple[Array, Array, bool] | None:
+    """Solve for the variables that are not held."""
+    M, loose = np.vstack([g, limits.A, U, V]), ~(held | watched)
+    loose &= loose.sum() > len(M)
+    watched = ~(held | loose)
+    Q, R = np.linalg.qr(M[:, loose].T) if loose.any() else (np.empty((0, 0)), np.empty((0, len(M))))
+    q, A, U, V = np.split(np.hstack([M[:, watched], R.T]), np.cumsum([1, len(limits.A), len(U)]))
+    P = U.T @ U
+    P += (1 + _RIDGE * P.trace()) * np.eye(len(P)) - V.T @ V
+    if len(U) and len(P) and dpotrf(P)[1]:
+        return None  # Rounding has spoilt B.
+    far = np.full(len(R), _FAR)
+    lo, hi = (
+        np.append(np.maximum(limits.lo[watched], -_FAR), -far),
+        np.append(np.minimum(limits.hi[watched], _FAR), far),
+    )
+    answer = backend.constrained(P, q[0], A, limits.b, limits.equal, lo, hi, solvable=False) if len(P) else None
+    consistent = answer is not None
+    if answer is None and len(P) + len(A):
+        size, far = len(P) + len(A), np.full(len(A), _FAR)
+        wider = np.eye(size)
+        wider[: len(P), : len(P)] = P
+        q, A = np.append(q, np.zeros(len(A))), np.hstack([A, -_SLACK * np.eye(len(A))])
+        lo, hi = np.append(lo, -far), np.append(hi, far)
+        answer = backend.constrained(wider, q, A, limits.b, limits.equal, lo, hi, solvable=not len(U))
+        if answer is None:
+            return None
+        consistent = bool(np.abs(answer[0][len(P) :]).max(initial=0.0) < 1)
+    u, multipliers = answer or (np.empty(0), np.empty(0))
+    d = np.zeros(len(g))
+    d[watched], d[loose] = u[: watched.sum()], Q @ u[watched.sum() : len(P)]
+    return d, multipliers, consistent or answer is None

@@ -1,0 +1,122 @@
+"""Every trial comes back feasible, or as a failure. So the other parts need to know nothing of constraints.
+
+A trial that misses them is moved by the shortest step to their linearisation, and evaluated again. The Jacobian for
+that is its own if it has one. Otherwise it is interpolated between two points nearby, and follows Broyden's update.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymoo_fpd.additions.constraints.linear import Linearised
+from pymoo_fpd.additions.units import Units
+from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.method.dual import dot
+from pymoo_fpd.method.front import Point, positions
+from pymoo_fpd.method.objective import Evaluating, Trials
+
+#: The corrections that a trial gets, by the share of its miss with which each passes an inequality. A small share
+#: costs the objectives little, and a large one ends the search.
+_OVERSHOOTS = (0.1, 0.2, 0.5, 1.0, 1.0, 1.0)
+#: A trial is given up when a correction leaves more than this share of its distance, unless that was the first.
+_PROGRESS = 0.5
+
+
+class Restoring:
+    """A ``method.objective.Objective`` whose trials are feasible. They may lie elsewhere than was asked."""
+
+    def __init__(self, oracle: Oracle, units: Units) -> None:
+        self.oracle, self.units, self.constraints = oracle, units, oracle.layout.constraints
+        self.normals = oracle.ledger.normals
+
+    @property
+    def exhausted(self) -> bool:
+        return self.oracle.exhausted
+
+    @property
+    def starved(self) -> bool:
+        return self.oracle.starved
+
+    @property
+    def jacobian_cost(self) -> int:
+        return self.oracle.jacobian_cost
+
+    @property
+    def jacobians(self) -> Mapping[Point, Array]:
+        return self.oracle.jacobians
+
+    def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
+        return self.oracle.differentiate(points)
+
+    def forget(self, points: Sequence[Point]) -> None:
+        self.oracle.forget(points)
+
+    def sample(self, X: Array) -> Evaluating[Array]:
+        return self.oracle.sample(X)
+
+    def evaluate(self, X: Array, *, derivatives: bool | None = None) -> Evaluating[Trials]:
+        trials = yield from self.oracle.evaluate(X, derivatives=derivatives)
+        reached = yield from self.restored(trials.points(), derivatives)
+        feasible = {row: p for row, p in zip(trials.usable.tolist(), reached, strict=True) if not p.violation}
+        F = np.full_like(trials.F, np.nan)
+        for row, point in feasible.items():
+            F[row] = point.f
+        return Trials(F, feasible.__getitem__)
+
+    def linearised(self, point: Point, otherwise: Array | None = None) -> Linearised:
+        """Return the constraints near a point, by its own Jacobian or, if it has no usable one, by another."""
+        A = self.normals[point] if otherwise is None or self._has_normals(point) else otherwise
+        return Linearised(self.constraints, self.units, point, A)
+
+    def _has_normals(self, point: Point) -> bool:
+        return point in self.normals and bool(np.isfinite(self.normals[point].sum()))
+
+    def restored(self, points: Sequence[Point], derivatives: bool | None) -> Evaluating[list[Point]]:
+        """Return for each point a feasible one nearby, or else the nearest to feasible that was reached."""
+        result, rows = list(points), [row for row, point in enumerate(points) if point.violation]
+        guides = dict(zip(rows, self._guides([points[row] for row in rows]), strict=False))
+        for attempt, overshoot in enumerate(_OVERSHOOTS):
+            if self.exhausted:
+                break
+            models = {row: self.linearised(result[row], A) for row, A in guides.items()}
+            steps = {row: d for row, model in models.items() if (d := model.correction(overshoot)) is not None}
+            if not steps:
+                break
+            X = self.units.box.nearest(np.array([result[row].x + d for row, d in steps.items()]))
+            trials, rows, guides = (yield from self.oracle.evaluate(X, derivatives=derivatives)), list(steps), {}
+            for i, new in zip(trials.usable.tolist(), trials.points(), strict=True):
+                row, model = rows[i], models[rows[i]]
+                left = model.left(new)
+                if left < 1 or not new.violation:
+                    result[row] = new
+                if new.violation and (left < _PROGRESS or not attempt):
+                    guides[row] = _updated(model, new)
+        return result
+
+    def _guides(self, points: Sequence[Point]) -> list[Array]:
+        """Return a Jacobian for each point, along the nearest line from the nearest point that has one."""
+        if all(map(self._has_normals, points)):
+            return [self.normals[point] for point in points]
+        known = list(self.normals)
+        guides, units = [], self.units.current
+        K, X = positions(known).reshape(-1, len(units)) / units, positions(points) / units
+        for x, squares in zip(X, cdist(X, K, "sqeuclidean"), strict=True):
+            a = next((i for i in np.argsort(squares).tolist() if self._has_normals(known[i])), None)
+            if a is None:
+                return []
+            lines = K - K[a]
+            along = lines @ (x - K[a])
+            shares = np.clip(along / (dot(lines, lines) + TINY), 0.0, 1.0)
+            b = int(np.argmax(shares * along))
+            near, far = self.normals[known[a]], self.normals[known[b]]
+            guides.append(near + shares[b] * (far - near) if self._has_normals(known[b]) else near)
+        return guides
+
+
+def _updated(model: Linearised, new: Point) -> Array:
+    """Return the Jacobian nearest to the model's that explains the values at a new point."""
+    s = new.x - model.x
+    A = model.A + np.outer(new.c - model.c - model.A @ s, s / model.units**2) / np.square(s / model.units).sum()
+    return A if np.isfinite(A.sum()) else model.A

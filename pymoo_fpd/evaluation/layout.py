@@ -1,0 +1,52 @@
+"""F, G and H side by side, as one vector of outputs. One evaluation, trace or difference then serves all three."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from pymoo.core.individual import Individual
+from pymoo.core.problem import Problem
+
+from pymoo_fpd.common import Array
+from pymoo_fpd.method.front import Point
+from pymoo_fpd.region.constraints import FAR_INSIDE, Constraints
+
+
+class Layout:
+    """Where a problem's m objectives and its constraints stand among its ``total`` outputs."""
+
+    def __init__(self, problem: Problem) -> None:
+        config, m, n_ieq = Individual.default_config(), problem.n_obj, problem.n_ieq_constr
+        self.constraints = Constraints(n_ieq, problem.n_eq_constr, (config["cv_ieq"]["eps"], config["cv_eq"]["eps"]))
+        self.m, self.total = m, m + self.constraints.count
+        sizes = {"F": m, "G": n_ieq, "H": problem.n_eq_constr}
+        #: The kinds of output that the problem has, and how many of each.
+        self.sizes: dict[str, int] = {name: size for name, size in sizes.items() if size}
+
+    @property
+    def derivatives(self) -> list[str]:
+        """pymoo's names for the outputs' Jacobians."""
+        return [f"d{name}" for name in self.sizes]
+
+    def name(self, j: int) -> str:
+        """Return what a user calls output j."""
+        return f"objective {j} (F[:, {j}])" if j < self.m else f"constraint {self.constraints.name(j - self.m)}"
+
+    def screened(self, V: Array) -> Array:
+        """Return outputs (B, total) with NaN throughout each row that is not wholly usable."""
+        if self.constraints.n_ieq:
+            G = slice(self.m, self.m + self.constraints.n_ieq)
+            V = V.copy()
+            V[:, G] = np.maximum(V[:, G], FAR_INSIDE)
+        return np.where(np.isfinite(V).all(axis=1, keepdims=True), V, np.nan)
+
+    def point(self, x: Array, v: Array, extras: dict | None) -> Point:
+        """Return a point with copies of x and of its outputs, so that it keeps no batch alive."""
+        if self.total == self.m:
+            return Point(x.copy(), v.copy(), extras)
+        c = v[self.m :].copy()
+        return Point(x.copy(), v[: self.m].copy(), extras, c, float(self.constraints.violations(c).sum()))
+
+
+def outputs(points: Iterable[Point]) -> Array:
+    """Return the points' outputs (B, total)."""
+    return np.array([point.f if point.c is None else np.concatenate([point.f, point.c]) for point in points])
