@@ -56,3 +56,14 @@ def hypervolume(F: Array, corner: Array) -> float:
     if m <= _ESTIMATED_OBJECTIVES:
         return float(moocore.hv_approx(F, ref=corner, nsamples=_SAMPLES))
     return float(np.maximum(corner - F, 0.0).prod(axis=1).max())
+
+
+def hypervolume_in_any_units(F: Array, corner: Array) -> float:
+    """Like ``hypervolume``, for values that are not normalised. The estimator needs a box that is about a cube."""
+    F = F[(corner > F).all(axis=1)]
+    if not len(F):
+        return 0.0
+    if F.shape[1] <= EXACT_OBJECTIVES:
+        return hypervolume(F, corner)
+    low = F.min(axis=0)
+    return hypervolume((F - low) / (corner - low), np.ones(len(low))) * float((corner - low).prod())

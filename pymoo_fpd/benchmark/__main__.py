@@ -12,7 +12,7 @@ import matplotlib
 from tqdm import tqdm
 
 from pymoo_fpd.benchmark import compare, compare_report, paper, paper_report, speed
-from pymoo_fpd.benchmark.cases import CASES
+from pymoo_fpd.benchmark.cases import CASES, case_sets
 from pymoo_fpd.benchmark.runner import run_all
 from pymoo_fpd.benchmark.store import Store, UsageError
 from pymoo_fpd.benchmark.tables import markdown
@@ -68,11 +68,20 @@ def _parser() -> argparse.ArgumentParser:
         list(CASES),
     )
     sub.add_argument(
+        "--set", choices=list(case_sets()), default="bounds", help="the problems to choose from (default: bounds)"
+    )
+    sub.add_argument(
+        "--data",
+        type=Path,
+        metavar="DIR",
+        help="a folder with the OR-Library's portfolio/port1.txt, portef1.txt and so on, and with fronts/NAME.pf "
+        "for the fronts that pymoo would download",
+    )
+    sub.add_argument(
         "--solvers",
         nargs="+",
-        default=list(compare.SOLVERS),
         metavar="NAME",
-        help=f"ratios refer to the first (default: {' '.join(compare.SOLVERS)}); "
+        help=f"ratios refer to the first (default: {' '.join(compare.SOLVERS)}, as far as they suit the set); "
         "ours take options, as in nonmonotone:M=2,escape=False",
     )
     sub.add_argument("--seeds", type=count, metavar="N", help="runs of each solver on each problem (default: 5)")
@@ -143,8 +152,13 @@ def _selected(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
 
 
 def _compare(args: argparse.Namespace) -> str:
-    cases = _selected(args.problems or (["zdt1-30", "concave-100"] if args.quick else ["*"]), list(CASES))
-    solvers = list(dict.fromkeys(args.solvers))
+    if args.data is not None and not any((args.data / name).is_dir() for name in ("portfolio", "fronts")):
+        raise UsageError(f"--data needs a folder that holds portfolio/ or fronts/, and {args.data} has neither.")
+    known = case_sets(args.data)[args.set]
+    few = ["zdt1-30", "concave-100"] if args.set == "bounds" else list(known)[:1]
+    cases = _selected(args.problems or (few if args.quick else ["*"]), list(known))
+    usual = {"bounds": compare.SOLVERS, "constrained": ("nonmonotone", "nsga2", "scipy")}
+    solvers = list(dict.fromkeys(args.solvers or usual.get(args.set, ("nonmonotone", "nsga2"))))
     for solver in solvers:
         compare.build(solver)
     if args.jacobian == "finite-difference" and set(compare.LOOPS) & set(solvers):
@@ -163,8 +177,8 @@ def _compare(args: argparse.Namespace) -> str:
         for seed in range(args.seeds or seeds)
         for solver in solvers
     ]
-    runs = run_all(partial(compare.run_job, settings), jobs, Store(args.out, settings), args.workers)
-    text = compare_report.report(compare_report.Results(jobs, runs), args.out)
+    runs = run_all(partial(compare.run_job, settings, data=args.data), jobs, Store(args.out, settings), args.workers)
+    text = compare_report.report(compare_report.Results(jobs, runs, known), args.out)
     return f"{text}\n{sum(run.error is not None for run in runs)} of {len(runs)} runs failed.\n"
 
 

@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
+from pymoo.util.ref_dirs import get_reference_directions
 
 from pymoo_fpd import problems
 from pymoo_fpd.benchmark.applications import Network, Pendulum, Quadratics, Radiotherapy, Valleys
+from pymoo_fpd.benchmark.constrained import Ball, Cantilever, Control, Portfolio
 from pymoo_fpd.benchmark.synthetic import Crashing, Rescaled, Rotated, Shifted, ShiftedSphere, sphere_front
 from pymoo_fpd.common import Array
 
@@ -20,7 +23,7 @@ class Case:
 
     build: Callable[[int], Problem]
     #: "convex" or "concave" for smooth problems with one local front, "hard" for those with curved or thin
-    #: Pareto sets or with failing evaluations, "multimodal", and "application".
+    #: Pareto sets or with failing evaluations, "multimodal", "application" and "constrained".
     kind: str
     true_front: Callable[[Problem], Array] = lambda problem: problem.pareto_front()
     #: The value of every variable in a single start point, where the usual start is not used.
@@ -43,10 +46,10 @@ def _paper(problem: Callable[[int], Problem], n: int, kind: str, start: float | 
     return Case(lambda seed: problem(n), kind, start=start)
 
 
-def _application(build: Callable[[], Problem]) -> Case:
+def _application(build: Callable[[], Problem], kind: str = "application") -> Case:
     """Return a case with one instance, whose front takes seconds to find."""
     front = cache(lambda: build().pareto_front())
-    return Case(lambda seed: build(), "application", lambda problem: front())
+    return Case(lambda seed: build(), kind, lambda problem: front())
 
 
 _UF = {1: problems.UF1, 2: problems.UF2, 4: problems.UF4, 5: problems.UF5, 6: problems.UF6, 7: problems.UF7}
@@ -87,6 +90,50 @@ CASES: dict[str, Case] = {
     "ripples-sphere-10": Case(partial(ShiftedSphere, 10, ripples=True), "multimodal"),
     **{f"uf{k}-30": _paper(_UF[k], 30, "multimodal") for k in (4, 5, 6)},
 }
+
+
+def _pymoos(name: str, data: Path | None) -> Case:
+    """Return one of pymoo's constrained problems, with its front from the folder if pymoo would download it."""
+
+    def true_front(problem: Problem) -> Array:
+        if data is not None and (path := data / "fronts" / f"{name}.pf").exists():
+            return np.loadtxt(path)
+        if problem.n_obj == 2:
+            return problem.pareto_front()
+        return problem.pareto_front(get_reference_directions("das-dennis", 3, n_partitions=44))
+
+    return Case(lambda seed: get_problem(name), "constrained", true_front)
+
+
+def _market(data: Path, number: int) -> Case:
+    """Return an OR-Library portfolio. Its frontier's file has the mean return and the variance on each line."""
+    market, frontier = (data / "portfolio" / f"{name}{number}.txt" for name in ("port", "portef"))
+    return Case(lambda seed: Portfolio.read(market), "constrained", lambda p: np.loadtxt(frontier)[:, ::-1] * [1, -1])
+
+
+@cache
+def case_sets(data: Path | None = None) -> dict[str, dict[str, Case]]:
+    """Return the sets of cases. The OR-Library's portfolios are among them if a folder of data has their files."""
+    markets = [k for k in range(1, 6) if data is not None and (data / "portfolio" / f"port{k}.txt").exists()]
+    constrained = {
+        **{f"port{k}": _market(data, k) for k in markets if data is not None},
+        "portfolio-30": Case(partial(Portfolio.generated, 30), "constrained"),
+        "cantilever-50": _application(Cantilever, "constrained"),
+        "control-60": _application(Control, "constrained"),
+        **{
+            f"{name}{'-3' * (m == 3)}-100": Case(partial(Ball, 100, n_obj=m, surface=surface), "constrained")
+            for m in (2, 3)
+            for name, surface in (("in-ball", False), ("on-sphere", True))
+        },
+        **{name: _pymoos(name, data) for name in ("bnh", "srn", "tnk", "osy", "truss2d", "welded_beam")},
+    }
+    suites = [*(f"ctp{k}" for k in range(1, 9)), *(f"mw{k}" for k in range(1, 15)), "c1dtlz1", "c2dtlz2", "c3dtlz4"]
+    return {"bounds": CASES, "constrained": constrained, "ctp-mw": {name: _pymoos(name, data) for name in suites}}
+
+
+def all_cases(data: Path | None = None) -> dict[str, Case]:
+    """Return the cases of every set."""
+    return {name: case for cases in case_sets(data).values() for name, case in cases.items()}
 
 
 def target_for(n_obj: int) -> float:

@@ -4,6 +4,7 @@ import ast
 import time
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from pymoo.termination.collection import TerminationCollection
 
 from pymoo_fpd import FrontProjectedDescent, NonmonotoneFPD
 from pymoo_fpd.additions.spread_start import SpreadStart
-from pymoo_fpd.benchmark.cases import CASES, start_of, target_for
+from pymoo_fpd.benchmark.cases import CASES, all_cases, start_of, target_for
+from pymoo_fpd.benchmark.epsilon import EpsilonConstraint
 from pymoo_fpd.benchmark.excess import end_gap, excess
 from pymoo_fpd.benchmark.scalarisation import AdaptiveWeights, WeightedSums
 from pymoo_fpd.benchmark.store import Run, UsageError
@@ -55,10 +57,10 @@ def build(solver: str, **options: Any) -> Algorithm | None:
         ) from None
 
 
-def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
+def run_job(settings: dict[str, Any], job: dict[str, Any], data: Path | None = None) -> Run:
     """Run ``job``: a case, a solver and a seed."""
     _warm_up()
-    case, solver, seed = CASES[job["case"]], job["solver"], job["seed"]
+    case, solver, seed = all_cases(data)[job["case"]], job["solver"], job["seed"]
     problem = case.build(seed)
     pf, box = case.true_front(problem), admit(problem)
     score, target = RelativeHypervolume(pf).do, target_for(problem.n_obj)
@@ -68,7 +70,12 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
     seconds, evals = settings["seconds"], settings["evals"]
     # On convex problems the SciPy loop is a real rival, so there both sides get the same, dearer source.
     jacobian = settings["jacobian"] or ("autograd" if case.kind == "convex" else "auto")
-    if solver in LOOPS:
+    if solver in LOOPS and problem.has_constraints():
+        if problem.n_obj > 2:
+            return _summary(pf[:0], np.zeros((1, 4)), pf, 0.0, target)
+        F, *cost = EpsilonConstraint(problem, box, starts).fewest(score, target, seconds)
+        curve = np.array([[*cost, score(F)]])
+    elif solver in LOOPS:
         kind = AdaptiveWeights if solver == "scipy-adaptive" and problem.n_obj == 2 else WeightedSums
         loop = kind(problem, box, starts, jacobian == "autograd" or not isinstance(problem, AnalyticProblem))
         F, *cost = loop.fewest(score, target, seconds * (1 if kind is AdaptiveWeights else _SHORT))
@@ -112,7 +119,7 @@ def _follow(
             algorithm.next()
         elapsed += time.perf_counter() - began
         F, n_eval = algorithm.opt.get("F"), algorithm.evaluator.n_eval
-        F = F[np.isfinite(F).all(axis=1)]
+        F = F[np.isfinite(F).all(axis=1) & algorithm.opt.get("feas")]
         kept = F if n_eval <= evals else kept
         rows.append((elapsed, n_eval, np.nan_to_num(reading(lambda: algorithm.n_jac)), score(F)))
     return kept, np.array(rows)
@@ -124,6 +131,7 @@ def _summary(F: Array, curve: Array, pf: Array, quality: float, target: float) -
     with np.errstate(over="ignore"):
         distance = float(IGDPlus(pf, zero_to_one=True).do(F[:: 1 + len(F) // 1000])) if len(F) else np.inf
     values = {"hypervolume": quality, "igd_plus": distance, "target": target, "run_time": float(curve[-1, 0])}
+    values["feasible"] = float(len(F) > 0)
     values.update(zip(("time", "n_eval", "n_jac"), when, strict=True))
     if len(F):
         factors, near = excess(F, pf), curve[curve[:, 3] >= curve[-1, 3] - _NEAR_FINAL]
@@ -137,3 +145,4 @@ def _warm_up() -> None:
     """Pay the first-call costs of imports and caches, which would otherwise fall on a worker's first run."""
     for algorithm in (NonmonotoneFPD(), NSGA2()):
         algorithm.setup(CASES["dtlz2-10"].build(0), termination=("n_gen", 3), seed=0).run()
+    NonmonotoneFPD().setup(all_cases()["tnk"].build(0), termination=("n_gen", 3), seed=0).run()

@@ -8,20 +8,21 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from pymoo_fpd.benchmark.cases import CASES
+from pymoo_fpd.benchmark.cases import Case
 from pymoo_fpd.benchmark.compare import LOOPS
 from pymoo_fpd.benchmark.store import Run
 from pymoo_fpd.benchmark.tables import markdown
 
 _FAILED = {"hypervolume": 0.0, "igd_plus": np.inf, "time": np.inf, "n_eval": np.inf, "n_jac": np.inf, "run_time": 0.0}
 #: The values that a run may lack: it found no point, is not one of ours, or was stored without them.
-_OPTIONAL = ("excess", "excess_90", "end_gap", "run_evals", "overrun", "success")
+_OPTIONAL = ("excess", "excess_90", "end_gap", "run_evals", "overrun", "success", "feasible")
 
 
 class Results:
     """The runs by case and solver. A failed run counts as one that found nothing."""
 
-    def __init__(self, jobs: list[dict[str, Any]], runs: list[Run]) -> None:
+    def __init__(self, jobs: list[dict[str, Any]], runs: list[Run], known: dict[str, Case]) -> None:
+        self.known = known
         self.runs: dict[tuple[str, str], list[Run]] = defaultdict(list)
         for job, run in zip(jobs, runs, strict=True):
             self.runs[job["case"], job["solver"]].append(run)
@@ -76,6 +77,8 @@ def report(results: Results, folder: Path) -> str:
     ending = {name: medians(name, form)[first] for name, form in (("run_evals", ".0f"), ("overrun", ".1f"))}
     ending["end_gap"] = medians("end_gap", ".0e")[first]
     ending["successes"] = lambda c: _number(sum(results.values(c, first, "success")), ".0f")
+    feasible = {s: lambda c, s=s: f"{np.nansum(results.values(c, s, 'feasible')):.0f}" for s in results.solvers}
+    constrained = any(results.known[case].kind == "constrained" for case in results.cases)
     text = (
         table("Relative hypervolume", quality)
         + table("Milliseconds to the target", {**medians("time", ".0f", 1e3), **ratios})
@@ -83,6 +86,7 @@ def report(results: Results, folder: Path) -> str:
         + table("IGD+", medians("igd_plus", ".2g"))
         + table("Excess: median / 90th percentile", paired("excess", "excess_90", ".3f"))
         + table(f"How the runs of {first} end", ending)
+        + (table("Runs that found a feasible point", feasible) if constrained else "")
         + _overview(results)
     )
     (folder / "compare.md").write_text(text, encoding="utf-8")
@@ -107,7 +111,7 @@ def _overview(results: Results) -> str:
         return f"{np.exp(np.mean(logs)):.2f} ({len(logs)})" if logs else "-"
 
     cases, rows = results.cases, []
-    convex = [case for case in cases if CASES[case].kind in ("convex", "application")]
+    convex = [case for case in cases if results.known[case].kind in ("convex", "application")]
     for solver in results.solvers:
         quality = [results.median(case, solver, "hypervolume") for case in cases]
         reached = sum(np.isfinite(results.median(case, solver, "time")) for case in cases)
@@ -140,7 +144,7 @@ def _plot(results: Results, folder: Path) -> None:
                     marker = "o" if len(arrays["curve"]) == 1 else ""
                     (handles[solver],) = ax.semilogx(*arrays["curve"][:, [0, 3]].T, marker=marker, **style)
             if name == "fronts":
-                pf = CASES[case].true_front(CASES[case].build(0))[:, [0, -1]]
+                pf = results.known[case].true_front(results.known[case].build(0))[:, [0, -1]]
                 (handles["true front"],) = ax.plot(*pf.T, ".", color="0.8", markersize=1)
                 low, span = pf.min(axis=0), np.ptp(pf, axis=0)
                 x, y = np.column_stack([low - 0.05 * span, low + 1.5 * span])

@@ -9,6 +9,7 @@ from typing import Any
 import moocore
 import numpy as np
 from pymoo.core.problem import Problem
+from scipy.optimize import lsq_linear
 
 from pymoo_fpd.benchmark.synthetic import sphere_front
 from pymoo_fpd.common import Array
@@ -97,16 +98,15 @@ class Control(Problem):
         out["H"] = states - self._drift(before) - self.STEP * controls
 
     def _calc_pareto_front(self) -> Array:
-        """Solve for the states alone, since they fix the controls, by least squares."""
-        from scipy.optimize import lsq_linear
+        """Solve for the controls alone, since they fix the states, by least squares."""
 
         def controls(states: Array) -> Array:
             return (states - self._drift(np.append(1.0, states[:-1]))) / self.STEP
 
         count = self.n_eq_constr
         states, X = np.zeros(count), []
-        for weight in np.geomspace(1e2, 1e-5, 200):
-            for _ in range(8):  # Gauss and Newton's steps, in the controls, which are the bounded ones.
+        for weight in np.geomspace(1e2, 1e-4, 600):
+            for _ in range(4):  # Gauss and Newton's steps.
                 slopes = 1 - self.STEP * (np.cos(states[:-1]) + 0.6 * states[:-1] ** 2)
                 response = self.STEP * np.linalg.inv(np.eye(count) - np.diag(slopes, -1))
                 target = np.append(self.wanted - states + response @ controls(states), np.zeros(count))
@@ -136,3 +136,17 @@ class Ball(Problem):
     def _calc_pareto_front(self) -> Array:
         angles = np.linspace(0, np.pi / 2, _FRONT_POINTS)
         return 5 - 4 * (np.column_stack([np.cos(angles), np.sin(angles)]) if self.n_obj == 2 else sphere_front())
+
+
+class Fenced(Problem):
+    """Two bowls of condition 100, behind dense quadratic inequalities of which about half hold the front back."""
+
+    def __init__(self, n_var: int, n_constr: int, seed: int = 0) -> None:
+        super().__init__(n_var=n_var, n_obj=2, n_ieq_constr=n_constr, xl=-2.0, xu=2.0)
+        random = np.random.default_rng(seed)
+        self.centres, self.stiffness = random.uniform(-2.2, 2.2, (2, n_var)), 100 ** random.random((2, n_var))
+        self.normals = random.normal(size=(n_var, n_constr)) / np.sqrt(n_var)
+
+    def _evaluate(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        out["F"] = np.column_stack([(X - c) ** 2 @ k for c, k in zip(self.centres, self.stiffness, strict=True)])
+        out["G"] = X @ self.normals + 0.2 * np.mean(X**2, axis=1, keepdims=True) - 0.3

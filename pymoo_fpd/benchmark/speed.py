@@ -1,4 +1,4 @@
-"""The ``speed`` command: how cost grows with variables, objectives, iterations and threads."""
+"""The ``speed`` command: how cost grows with variables, objectives, constraints, iterations and threads."""
 
 import multiprocessing
 import time
@@ -16,6 +16,7 @@ from pymoo.problems import get_problem
 from scipy import sparse
 
 from pymoo_fpd import NonmonotoneFPD, steepest_directions
+from pymoo_fpd.benchmark.constrained import Fenced, Portfolio
 from pymoo_fpd.benchmark.synthetic import Shifted
 from pymoo_fpd.common import Array
 from pymoo_fpd.metrics import RelativeHypervolume
@@ -134,6 +135,20 @@ def _objectives() -> Rows:
         )
 
 
+def _constraints() -> Rows:
+    problems = {f"n = {n}, {count} inequalities": Fenced(n, count) for n in (100, 1000) for count in (10, 100)}
+    problems.update({f"n = {n}, a portfolio": Portfolio.generated(n) for n in (100, 1000)})
+    minimize(Fenced(5, 2), NonmonotoneFPD(), seed=0)  # The first call imports the backends.
+    for name, problem in problems.items():
+        res = minimize(problem, NonmonotoneFPD(), seed=0)
+        tracemalloc.start()
+        minimize(problem, NonmonotoneFPD(), seed=0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        cost = f"{res.exec_time:.1f} s, {res.algorithm.evaluator.n_eval} evaluations, peak memory {peak / 1e6:.0f} MB"
+        yield f"{name}, to the default stop", f"{res.message.partition(':')[0]}: {cost}"
+
+
 class _Simulator(ElementwiseProblem):
     def _evaluate(self, x: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         time.sleep(0.02)
@@ -162,4 +177,5 @@ PARTS: dict[str, Callable[[], Rows]] = {
     "iterations": _iterations,
     "objectives": _objectives,
     "threads": _threads,
+    "constraints": _constraints,
 }

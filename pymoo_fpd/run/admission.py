@@ -7,6 +7,9 @@ from pymoo.core.variable import Real
 from pymoo_fpd.common import Array
 from pymoo_fpd.region.box import Box
 
+#: The largest constrained problem. Hundreds of Jacobians can be alive at once, of 4 MB each at this size.
+_MOST_CONSTRAINTS, _MOST_ENTRIES = 2_000, 500_000
+
 
 def admit(problem: Problem) -> Box:
     """Return the problem's box, or raise an error that says what to do instead."""
@@ -18,7 +21,13 @@ def admit(problem: Problem) -> Box:
             "single objective use scipy.optimize.minimize or one of pymoo.algorithms.soo."
         )
     _require_continuous(problem)
-    n = problem.n_var
+    n, count = problem.n_var, problem.n_constr
+    if count > _MOST_CONSTRAINTS or n * count > _MOST_ENTRIES:
+        raise ValueError(
+            f"The problem has {n:,} variables and {count:,} constraints. Their Jacobians are dense here, so the limit "
+            f"is {_MOST_CONSTRAINTS:,} constraints, and {_MOST_ENTRIES:,} for the product of the two numbers. State "
+            "limits on single variables as xl and xu, combine the others into fewer, or use a sparse solver."
+        )
     lower, upper = _bound("xl", problem.xl, n, -np.inf), _bound("xu", problem.xu, n, np.inf)
     empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if len(empty):

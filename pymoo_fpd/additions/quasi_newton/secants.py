@@ -100,7 +100,9 @@ class Secants:
     def _weighted(self, rows: Array, descent: Descent, J: Array, units: Array) -> Pairs | None:
         """Return those of some rows that show a curvature of the descent's function, as its pairs."""
         assert self.S is not None and self.Y is not None
-        S, Y, bend = self.S[rows], descent.all_weights @ self.Y[rows], descent.bend
+        S, w, bend = self.S[rows], descent.all_weights, descent.bend
+        # With many constraints, copying the rows would cost more than weighting them all.
+        Y = w @ self.Y[rows] if descent.multipliers is None else (w @ self.Y)[rows]
         if bend is not None:
             Y += (S @ J.T @ bend) @ J
         sy = dot(S, Y)
