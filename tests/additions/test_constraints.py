@@ -259,21 +259,10 @@ def test_the_qp_agrees_with_a_dense_solve(seed):
     units = 10.0 ** random.uniform(-8, 8, count)
     step = minimise(Backend(None), g, Limits(A * units[:, None], b * units, equal, lo, hi), (U, V))
     B = np.eye(n) + U.T @ U - V.T @ V
-    d = qpsolvers.solve_qp(
-        B,
-        g,
-        A[2:],
-        b[2:],
-        A[:2],
-        b[:2],
-        lo,
-        np.minimum(hi, 1e3),
-        solver="piqp",
-        eps_duality_gap_rel=1e-12,
-        eps_abs=1e-10,
-    )
+    d = qpsolvers.solve_qp(B, g, A[2:], b[2:], A[:2], b[:2], lo, np.minimum(hi, 1e3), solver="piqp")
     assert np.allclose(step.d, d, atol=1e-4)
-    assert step.value == pytest.approx(g @ d + d @ B @ d / 2, abs=1e-6)
+    assert (np.where(equal, np.abs(A @ step.d - b), A @ step.d - b) < 1e-9).all()
+    assert step.value == pytest.approx(g @ d + d @ B @ d / 2, rel=1e-6)
     free = (lo < step.d) & (step.d < hi)
     assert np.allclose((g + B @ step.d + step.multipliers * units @ A)[free], 0, atol=1e-7)
 

@@ -29,6 +29,8 @@ _ASTRAY = 0.3
 _POOR, _CORRECTIONS = 0.1, 2
 #: The latest pairs that are tried where all of them make no model.
 _FEW_PAIRS = 4
+#: No variable is moved by more than this many of its units in a step that the model did not choose.
+_LONGEST = 1e3
 
 
 class ConstrainedOutlook(Outlook):
@@ -62,7 +64,8 @@ class ConstrainedOutlook(Outlook):
         return super().slope(d) + float(self.penalties @ (self.misses(model.c + model.A @ d) - self.misses(model.c)))
 
     def allowed(self, d: Array) -> Array:
-        nearest = self.model.nearest(d)
+        # Beside a step that is far too long, a backend could not tell the limits apart.
+        nearest = self.model.nearest(super().allowed(np.clip(d, -_LONGEST * self.units, _LONGEST * self.units)))
         return np.zeros_like(d) if nearest is None else nearest
 
     def blind_step(self, length: float) -> tuple[Array, float]:
