@@ -6,7 +6,9 @@ from pymoo.core.problem import Problem
 from pymoo.core.sampling import Sampling
 
 from pymoo_fpd import assembly
+from pymoo_fpd.additions.stay_inside import box_in_use
 from pymoo_fpd.evaluation.budget import allowance
+from pymoo_fpd.evaluation.channel import Channel
 from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.sources import choose_source
@@ -15,6 +17,7 @@ from pymoo_fpd.method.iteration import Parts, begin, close_monotone, close_nonmo
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.sets import Sets
 from pymoo_fpd.options import OPTION_NAMES, PAPER
+from pymoo_fpd.region.box import Box
 from pymoo_fpd.run import start
 from pymoo_fpd.run.admission import admit
 from pymoo_fpd.run.stepping import SteppedAlgorithm
@@ -44,10 +47,11 @@ class FrontProjectedDescent(SteppedAlgorithm):
         jacobian: ``"auto"``, ``"problem"``, ``"autograd"``, ``"jax"``, ``"finite-difference"``, or a
             function from X (B, n) to Jacobians (B, m, n). Under constraints it returns the tuple (dF, dG, dH).
         qp_solver: A qpsolvers backend that gets every direction QP.
+        repair: A pymoo ``Repair``, which every point passes before it is evaluated.
         **options: pymoo's own options, and a True or False for each addition: ``batch``, ``scaling``,
             ``curvature``, ``learn_scales``, ``adaptive_exploration``, ``gap_filling``, ``escape``,
             ``spread_start``, ``ration_jacobians``, ``reject_penalties``, ``keep_best``, ``quasi_newton``,
-            ``eager_jacobians`` and ``constraints``.
+            ``eager_jacobians``, ``constraints`` and ``stay_inside``.
     """
 
     _option_names = tuple(name for name in OPTION_NAMES if name != "M")
@@ -112,6 +116,12 @@ class FrontProjectedDescent(SteppedAlgorithm):
             self._showcase.keep_only(())
             ledger.replaced = False
         return sets if ledger.source is None or sets.front.violation else (yield from measure(parts, sets))
+
+    def _recovers(self, error: BaseException, channel: Channel) -> bool:
+        return assembly.recovers(self._options, error, channel, admit(self.problem), self._ledger)
+
+    def _box(self) -> Box:
+        return box_in_use(admit(self.problem), self._ledger)
 
     def _stationarity(self, sets: Sets) -> Stationarity:
         return assembly.stationarity(self._options, self._memory, sets.front)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from pymoo_fpd.additions import stay_inside
 from pymoo_fpd.additions.adaptive_exploration import AdaptiveExplorer
 from pymoo_fpd.additions.batch import Batches, outer_subsets
 from pymoo_fpd.additions.constraints.restoring import Restoring
@@ -25,7 +26,9 @@ from pymoo_fpd.additions.spread_start import SpreadStart
 from pymoo_fpd.additions.thinning import Thinning, thinned
 from pymoo_fpd.additions.units import Units
 from pymoo_fpd.common import USUAL_SIZE
+from pymoo_fpd.evaluation.channel import Channel
 from pymoo_fpd.evaluation.layout import Layout
+from pymoo_fpd.evaluation.ledger import Ledger
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.screen import Screen
 from pymoo_fpd.method.backend import Backend
@@ -38,6 +41,7 @@ from pymoo_fpd.method.part import Context, Parameters
 from pymoo_fpd.method.sets import SearchTally, Sets
 from pymoo_fpd.method.steepest import Bearings, StepModel
 from pymoo_fpd.options import Options
+from pymoo_fpd.region.box import Box
 from pymoo_fpd.survey import Stationarity, Survey
 
 #: The published rules search 2**m - 2 subsets at a point, and measure exact hypervolumes.
@@ -73,6 +77,11 @@ def choose_start(options: Options) -> Start:
 def choose_screen(options: Options) -> Screen:
     """Return the rule that tells failed evaluations from values."""
     return PenaltyScreen() if options.reject_penalties else Screen()
+
+
+def recovers(options: Options, error: BaseException, channel: Channel, box: Box, ledger: Ledger) -> bool:
+    """Whether a generation may begin again after an exception from the problem."""
+    return options.stay_inside and stay_inside.recovers(error, channel, box, ledger)
 
 
 def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Memory, sets: Sets | None) -> Parts:

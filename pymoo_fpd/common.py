@@ -14,6 +14,10 @@ EPS = float(np.finfo(float).eps)
 #: Stands in for zero in a divisor. It is near the least positive float.
 TINY = 1e-300
 
+#: A value is of another order than those around it if it is at least this large, and this many times theirs. It is
+#: then a penalty for a failed evaluation, or on top of a cliff.
+HUGE, CLIFF = 1e9, 1e4
+
 #: The size of a front where nothing else sets one. It is NSGA-II's, in pymoo.
 USUAL_SIZE = 100
 

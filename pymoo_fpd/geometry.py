@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import moocore
 import numpy as np
 
-from pymoo_fpd.common import TINY, Array
+from pymoo_fpd.common import CLIFF, HUGE, TINY, Array
 
 #: Exact hypervolumes cost too much above this many objectives, and are estimated.
 EXACT_OBJECTIVES = 3
@@ -17,13 +17,31 @@ _SAMPLES = 1024
 REFERENCE = 1.1
 #: Values that agree to this share are as good as equal, so that late digits do not pass for progress.
 _TIE = 1e-6
+#: A cliff is at least this share of its objective's range, and keeps this share of the room on either side.
+_CLIFF_ROOM = 0.1
 
 
 def normalised(F: Array) -> Array:
     """Return F with every objective moved and scaled to span [0, 1]."""
+    F = _without_cliffs(F)
     shifted = F - F.min(axis=0)
     span = shifted.max(axis=0)
     return shifted / np.where(span > 0, span, 1.0)
+
+
+def _without_cliffs(F: Array) -> Array:
+    """Return F with equal room for the values below and above a cliff, such as a capital cost makes.
+
+    On one scale, the whole front below the cliff would count as a single point.
+    """
+    for j in np.flatnonzero(F.max(axis=0) >= HUGE).tolist():
+        ranked = np.unique(F[:, j])
+        below, above = ranked[1:-1], ranked[2:]
+        steep = (above >= HUGE) & (above - below >= CLIFF * np.maximum(np.abs(below), below - ranked[0]))
+        if len(cliffs := 1 + np.flatnonzero(steep & (above - below >= _CLIFF_ROOM * np.ptp(ranked)))):
+            edges, F = ranked[[0, cliffs[-1], cliffs[-1] + 1, -1]], F.copy()
+            F[:, j] = np.interp(F[:, j], edges, (0.0, 1.0, 1.0 + _CLIFF_ROOM, 2.0 + _CLIFF_ROOM))
+    return F
 
 
 def ends_of(N: Array) -> Array:
@@ -33,7 +51,8 @@ def ends_of(N: Array) -> Array:
 
 def comparable_volumes(fronts: Sequence[Array]) -> list[float]:
     """Return the hypervolumes of several sets of values, in the box that they span together."""
-    everything = np.concatenate(fronts)
+    everything = _without_cliffs(np.concatenate(fronts))
+    fronts = np.split(everything, np.cumsum([len(F) for F in fronts[:-1]], dtype=int))
     low, span = everything.min(axis=0), np.ptp(everything, axis=0)
     span = np.maximum(span, np.maximum(_TIE * np.abs(low), TINY))
     return [hypervolume((F - low) / span, np.full(len(low), REFERENCE)) for F in fronts]

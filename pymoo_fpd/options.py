@@ -27,6 +27,17 @@ PYMOO_OPTIONS = (
     "seed",
     "evaluator",
 )
+#: What is left in a script that was written for NSGA-II.
+GENETIC_OPTIONS = (
+    "n_offsprings",
+    "selection",
+    "crossover",
+    "mutation",
+    "survival",
+    "mating",
+    "eliminate_duplicates",
+    "advance_after_initial_infill",
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,7 @@ class Options:
     pop_size: int | None = USUAL_SIZE
     jacobian: str | Callable[[Array], Any] = "auto"
     qp_solver: str | None = None
+    repair: Any = None
     batch: bool = True
     scaling: bool = True
     curvature: bool = True
@@ -57,6 +69,7 @@ class Options:
     quasi_newton: bool = True
     eager_jacobians: bool = True
     constraints: bool = True
+    stay_inside: bool = True
 
     def __post_init__(self) -> None:
         require("M", self.M, "a whole number, 0 or more", lambda v: v >= 0, whole=True)
@@ -74,6 +87,8 @@ class Options:
                 f"X (B, n) to Jacobians (B, m, n), not {self.jacobian!r}."
             )
         check_installed(self.qp_solver)
+        if not (self.repair is None or (callable(self.repair) and not isinstance(self.repair, type))):
+            raise TypeError(f"repair must be None or an instance of pymoo's Repair, not {self.repair!r}.")
         for name, value in vars(self).items():
             if name in ADDITIONS and not isinstance(value, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {value!r}.")

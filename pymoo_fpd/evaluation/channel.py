@@ -6,47 +6,42 @@ answers that it gets, so a checkpoint between ``ask`` and ``tell`` stores those,
 
 import hashlib
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymoo.gradient
 from pymoo.core.algorithm import Algorithm
-from pymoo.core.population import Population
 
 from pymoo_fpd.common import Array
-from pymoo_fpd.evaluation import views
 from pymoo_fpd.evaluation.budget import allowance
-from pymoo_fpd.evaluation.individuals import Batch, read, unevaluated
-from pymoo_fpd.evaluation.layout import Layout
-from pymoo_fpd.evaluation.tracing import plain
+from pymoo_fpd.evaluation.caller import Caller, Request
+from pymoo_fpd.evaluation.individuals import Batch, read
+from pymoo_fpd.evaluation.repair import Repairing
 from pymoo_fpd.method.objective import Evaluating
 
-#: The further calls that it can take to tell a failed trace from a failed objective.
-_RETRIES = 3
 
-#: The outputs (B, total), their Jacobians (B, total, n), and each point's extras.
-Traced: TypeAlias = tuple[Array, Array, list[dict[str, Any] | None]]
+class Traced(NamedTuple):
+    """The outputs (B, total), their Jacobians (B, total, n), each point's extras, and what the trace showed."""
 
-
-class Request(NamedTuple):
-    """Points to evaluate, and whether their derivatives are wanted too."""
-
-    X: Array
-    with_dF: bool
+    F: Array
+    J: Array
+    extras: list[dict[str, Any] | None]
+    operations: int = 0
+    leaks: tuple[str, ...] = ()
 
 
 class Channel:
     """One generation's access to the problem."""
 
-    def __init__(self, host: Algorithm, journal: list[Any] | None) -> None:
-        self.host, self.layout = host, Layout(host.problem)
+    def __init__(self, host: Algorithm, journal: list[Any] | None, repairing: Repairing) -> None:
+        self.host, self.caller, self.repairing = host, Caller(host), repairing
+        self.layout = self.caller.layout
         #: None, or the questions and answers so far. Those that it starts with are replayed.
         self.journal, self._replay = journal, deque(journal or ())
         #: Whether the budget has refused an evaluation, and whether it has refused a whole Jacobian.
         self.exhausted = self.starved = False
-        self._errors = {kind: "ignore" if mode == "warn" else mode for kind, mode in np.geterr().items()}
+        #: Is shown the outputs of every evaluation.
+        self.watcher: Callable[[Array], None] = lambda F: None
 
     def recorded(self, question: str, compute: Callable[[], Any]) -> Any:
         """Return ``compute()``, or what it returned before the checkpoint."""
@@ -79,100 +74,47 @@ class Channel:
         count = len(X) if forced else self.afford(len(X))
         F, jacobians, extras = np.empty((0, self.layout.total)), [], []
         if count:
-            question = self._about("values", X[:count])
-            told: Any = None if self._replays(question) else (yield Request(X[:count], with_dF))
+            question, designs = self._about("values", X[:count]), self.repairing.designs(X[:count])
+            told: Any = None if self._replays(question) else (yield Request(designs, with_dF))
             F, jacobians, extras = self.recorded(question, lambda: tuple(read(told, X[:count], self.layout)))
+            known = zip(jacobians, X, designs, strict=False)
+            jacobians = [J if J is None else self.repairing.chained(J, x, design) for J, x, design in known]
+            self.watcher(F)
         self.exhausted |= count < len(X)
         padding = [None] * (len(X) - count)
         return Batch(padded(F.copy(), len(X)), jacobians + padding, extras + padding)
 
-    def serve(self, request: Request) -> Population:
-        """Answer a request with the algorithm's own evaluator."""
-        return self._evaluated(views.for_values(self.host.problem), request)
+    def traced(self, X: Array, backend: str, rival: float | None) -> Traced | str:
+        """Return what automatic differentiation gives, or the reason why it cannot be done.
 
-    def traced(self, X: Array, backend: str) -> Traced | str:
-        """Return F and the Jacobians by automatic differentiation, or the reason why it cannot be done.
-
-        Code that cannot be traced fails in the same way every time, and works on plain numbers. Any other
-        exception is the objective's own, and belongs to the caller.
+        Being much dearer than differences in ``rival`` variables is such a reason. None means that they are no choice.
         """
+        designs = self.repairing.designs(X)
 
-        def attempt() -> Traced | Exception:
-            view = views.for_tracing(self.host.problem, backend)
-            try:
-                with _unboxing(self.host.problem):
-                    pop = self._evaluated(view, Request(X, False))
-                batch = read(pop, X, self.layout)
-                return batch.F, view.jacobians, batch.extras
-            except Exception as error:
-                return error
+        def trace() -> tuple[Any, ...] | str:
+            answer = self.caller.traced(designs, backend, rival)
+            if isinstance(answer, str):
+                return answer
+            pop, J, records = answer
+            batch, leaks = read(pop, X, self.layout), {leak for record in records for leak in record.leaks}
+            # A failed element has no operations, and no Jacobian to doubt.
+            sound = [r.operations for r, f in zip(records, batch.F, strict=False) if len(records) == 1 or f[0] == f[0]]
+            return batch.F, J, batch.extras, min(sound, default=0), tuple(sorted(leaks))
 
-        def decide() -> Traced | str:
-            first = attempt()
-            if not isinstance(first, Exception):
-                return first
-            if allowance(self.host) >= _RETRIES * len(X):
-                # A problem made for ask and tell may have a stub for its code.
-                with suppress(NotImplementedError):
-                    self.serve(Request(X, False))
-                second = attempt()
-                if type(second) is not type(first):
-                    raise (second if isinstance(second, Exception) and type(attempt()) is type(first) else first)
-            return f"{type(first).__name__}: {first}"
-
-        return self.recorded(self._about("trace", X), decide)
+        answer = self.recorded(self._about("trace", X), trace)
+        if isinstance(answer, str):
+            return answer
+        self.watcher(answer[0])
+        return Traced(answer[0], self._chained(answer[1], X, designs), *answer[2:])
 
     def called(self, function: Callable[[Array], Any], X: Array) -> Array:
         """Return the Jacobians from a user's function: of all the outputs, or of the objectives alone."""
+        designs = self.repairing.designs(X)
+        J = self.recorded(self._about("function", X), lambda: self.caller.called(function, designs))
+        return self._chained(J, X, designs)
 
-        def call() -> Array:
-            with self._user_code():
-                given = function(X.copy())
-            (count, n), layout = X.shape, self.layout
-            if isinstance(given, tuple) and layout.constraints.count:
-                parts = [np.array(part, dtype=float) for part in given if part is not None and np.size(part)]
-                if all(part.ndim == 3 and part.shape[::2] == X.shape for part in parts):
-                    given = np.concatenate(parts, axis=1)
-                else:
-                    raise ValueError(
-                        f"The jacobian function returned shapes {[part.shape for part in parts]} for X of shape "
-                        f"{X.shape}. It must return (dF, dG, dH) of shapes (B, rows, n_var), or None for one."
-                    )
-            J = np.array(given, dtype=float)
-            if J.shape not in ((count, layout.m, n), (count, layout.total, n)):
-                raise ValueError(
-                    f"The jacobian function returned shape {J.shape} for X of shape {X.shape}. It must return "
-                    f"(B, n_obj{' + n_constr' * (layout.total > layout.m)}, n_var) = {(count, layout.total, n)}."
-                )
-            return J
-
-        return self.recorded(self._about("function", X), call)
-
-    def _evaluated(self, problem: Any, request: Request) -> Population:
-        evaluator, pop = self.host.evaluator, unevaluated(request.X)
-        wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, self.layout)
-        wanted += [name for name in self.layout.derivatives if request.with_dF and name not in wanted]
-        before = evaluator.n_eval
-        try:
-            with self._user_code():
-                evaluator.eval(
-                    problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host
-                )
-        except BaseException:
-            # pymoo counts nothing of a batch that raises, though its work was done.
-            evaluator.n_eval = before + views.evaluations_begun(problem, len(pop))
-            raise
-        return pop
-
-    @contextmanager
-    def _user_code(self) -> Iterator[None]:
-        """Silence NumPy's warnings, since trials overflow by design, and keep pymoo's gradient backend."""
-        backend = pymoo.gradient.active_backend
-        try:
-            with np.errstate(**self._errors):  # type: ignore[arg-type]
-                yield
-        finally:
-            pymoo.gradient.activate(backend)
+    def _chained(self, J: Array, X: Array, designs: Array) -> Array:
+        return J if designs is X else np.array([*map(self.repairing.chained, J, X, designs)])
 
 
 def padded(values: Array, count: int) -> Array:
@@ -180,16 +122,3 @@ def padded(values: Array, count: int) -> Array:
     if len(values) == count:
         return values
     return np.concatenate([values, np.full((count - len(values), *values.shape[1:]), np.nan)])
-
-
-@contextmanager
-def _unboxing(problem: Any) -> Iterator[None]:
-    """Turn the traced values that a problem stores on itself, in a log for instance, back into numbers."""
-    logs = [(value, len(value)) for value in vars(problem).values() if isinstance(value, list)]
-    before = dict(vars(problem))
-    try:
-        yield
-    finally:
-        for log, length in logs:
-            log[length:] = map(plain, log[length:])
-        vars(problem).update({k: plain(v) for k, v in vars(problem).items() if v is not before.get(k)})

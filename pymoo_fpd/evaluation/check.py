@@ -22,8 +22,10 @@ _SPIKE = 1e3
 _SATURATED = 1e-9
 
 
-def wrong_outputs(channel: Channel, box: Box, X: Array, V: Array, at_X: Array, J: Array) -> Evaluating[list[int]]:
-    """Return the outputs whose gradients in J (B, total, n) disagree with differences at X along V.
+def wrong_outputs(
+    channel: Channel, box: Box, X: Array, V: Array, at_X: Array, J: Array
+) -> Evaluating[tuple[list[int], bool]]:
+    """Return the outputs whose gradients in J disagree with differences at X along V, and whether all are confirmed.
 
     ``at_X`` holds the values that came with the gradients, or NaN.
 
@@ -46,11 +48,11 @@ def wrong_outputs(channel: Channel, box: Box, X: Array, V: Array, at_X: Array, J
         telling = (slope != 0) | (step == max(_STEPS))
         doubted &= ~(telling & (np.abs(slope - claimed) <= _TOLERANCE * np.maximum(size, np.abs(claimed))))
         if not doubted.any() or channel.exhausted:
-            return []
+            return [], True
     refuted, level = np.zeros_like(doubted), np.fmin.reduce(levels)
     for i, first in enumerate(seen):
         for second in seen[:i]:
             refuted |= (np.abs(first - second) < _AGREEMENT * np.abs(first - claimed)) & (first != 0)
     refuted |= (np.array(seen) == 0).all(axis=0) & (size > _VISIBLE * level)
     refuted &= np.fmax(size, np.fmin.reduce(np.abs(seen[-2:]))) > _SATURATED * level
-    return np.flatnonzero((doubted & refuted).any(axis=0)).tolist()
+    return np.flatnonzero((doubted & refuted).any(axis=0)).tolist(), not (doubted | np.isnan(claimed)).all(axis=0).any()

@@ -9,12 +9,16 @@ from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.autodiff.relics import plain
 from pymoo_fpd.evaluation.layout import Layout
-from pymoo_fpd.evaluation.tracing import plain
-from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.front import Front, Point, crowding_distances
 from pymoo_fpd.method.memory import Memory, Notes, notes
 
 _BLANK = vars(Individual())
+#: The extra that holds what was evaluated for a point, where a repair or the problem's out["X"] has changed it.
+DESIGN = "X"
+#: What an individual's data say about its place in a run, and not about its point.
+STANDING = ("n_gen", "n_iter", "rank", "crowding")
 
 
 class Batch(NamedTuple):
@@ -35,13 +39,14 @@ def _individuals(X: Sequence[Array] | Array, config: dict[str, Any]) -> list[Ind
     return result
 
 
-def _population(individuals: Sequence[Individual]) -> Population:
+def population_of(individuals: Sequence[Individual]) -> Population:
+    """Return a population of these very individuals."""
     return np.fromiter(individuals, dtype=object, count=len(individuals)).view(Population)
 
 
 def unevaluated(X: Array) -> Population:
     """Return a population of copies of the points X."""
-    return _population(_individuals(X.copy(), Individual.default_config()))
+    return population_of(_individuals(X.copy(), Individual.default_config()))
 
 
 @dataclass
@@ -69,19 +74,30 @@ class Showcase:
             individual.F, individual.CV = point.f.copy(), np.array([point.violation])
             if point.c is not None:
                 individual.G, individual.H = layout.constraints.split(point.c)
-            individual.data = {"n_gen": debut, "n_iter": debut, **(point.extras or {})}
+            individual.data = {"n_gen": debut, "n_iter": debut, "rank": 0, **(point.extras or {})}
+            if DESIGN in individual.data:
+                individual.X = individual.data.pop(DESIGN).copy()
+                jacobian = None  # It is not the design's.
+            else:
+                jacobian = jacobians and jacobians(point)
             individual.evaluated = {"F", "G", "H"}
-            if jacobians is not None and (J := jacobians(point)) is not None:
+            if jacobian is not None:
                 for name, rows in zip(
-                    layout.derivatives, np.split(J, np.cumsum([*layout.sizes.values()])), strict=False
+                    layout.derivatives, np.split(jacobian, np.cumsum([*layout.sizes.values()])), strict=False
                 ):
                     individual.set(name, rows)
             self._shown[point] = individual
-        return _population([self._shown[point] for point in front])
+        return population_of([self._shown[point] for point in front])
 
     def keep_only(self, points: Iterable[Point]) -> None:
         """Let go of the individuals of all other points."""
         self._shown = {point: self._shown[point] for point in points if point in self._shown}
+
+
+def mark_crowding(individuals: Population, F: Array) -> None:
+    """Give the individuals of a front their crowding distances, which pymoo takes as means over the objectives."""
+    for individual, distance in zip(individuals, (crowding_distances(F) / F.shape[1]).tolist(), strict=True):
+        individual.data["crowding"] = distance
 
 
 def read(individuals: Sequence[Individual], X: Array, layout: Layout) -> Batch:
@@ -99,7 +115,14 @@ def read(individuals: Sequence[Individual], X: Array, layout: Layout) -> Batch:
                 f"instance with Evaluator().eval(StaticProblem(problem, {name}={name}), pop); NaN marks a failed point."
             ) from None
     jacobians = [jacobian_of(individual, layout) for individual in individuals]
-    return Batch(layout.screened(np.hstack(columns)), jacobians, [i.data or None for i in individuals])
+    extras = [individual.data or None for individual in individuals]
+    designs = np.array([individual.X for individual in individuals], dtype=float)
+    if designs.shape != X.shape:
+        raise ValueError(f'out["X"] has shape {designs.shape}, and must have that of X, {X.shape}. Use another key.')
+    # An element that wrote no design has NaN.
+    for row in np.flatnonzero((designs != X).any(axis=1) & np.isfinite(designs).all(axis=1)).tolist():
+        extras[row] = {**individuals[row].data, DESIGN: designs[row].copy()}
+    return Batch(layout.screened(np.hstack(columns)), jacobians, extras)
 
 
 def jacobian_of(individual: Individual, layout: Layout) -> Array | None:

@@ -1,6 +1,6 @@
 """The part of a run's memory that belongs to its evaluations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,16 @@ class Ledger:
     lacks_dF: bool = False
     #: Whether the user's function was set aside, for leaving out the constraints.
     partial_function: bool = False
+    #: Why each source that was passed over is not in use.
+    reasons: dict[str, str] = field(default_factory=dict)
+    #: The fewest operations of a trace that was confirmed, and the points at which no trace could be.
+    least_operations: int = 0
+    unconfirmed: int = 0
+    #: The evaluations without finite values, and those whose values were taken for penalties.
+    n_failed: int = 0
+    n_penalties: int = 0
+    #: Whether the objective has raised on a bound, so that points stay just inside.
+    inside: bool = False
     #: Whether a source that the user insists on has failed its check.
     refuted: bool = False
     #: Whether a Jacobian on a bound was not finite. From then on, all are taken just inside the bounds.
@@ -42,8 +52,16 @@ class Ledger:
         return memory.state("ledger", cls)
 
     def start_afresh(self) -> None:
-        """Forget all but the count, so that a source is chosen again."""
-        vars(self).update(vars(Ledger(n_jac=self.n_jac, replaced=True)))
+        """Forget all that concerns the source, so that one is chosen again."""
+        lasting = {name: vars(self)[name] for name in ("n_jac", "n_failed", "n_penalties", "inside")}
+        vars(self).update(vars(Ledger(**lasting, replaced=True)))
+
+    def reason(self) -> str | None:
+        """Return why the source is the one that it is."""
+        if self.source is None:
+            return None
+        passed = [f"{source!r} was not used: {reason}." for source, reason in self.reasons.items()]
+        return " ".join([f"Jacobians come from {self.source!r}.", *passed])
 
     def note(self, point: Point, J: Array) -> None:
         """Store the Jacobian of all a point's outputs."""

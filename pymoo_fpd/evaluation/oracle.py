@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from pymoo_fpd.common import Array, chunks, warn
-from pymoo_fpd.evaluation.channel import Channel, padded
+from pymoo_fpd.evaluation.channel import Channel, Traced, padded
 from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, measure_precision
 from pymoo_fpd.evaluation.individuals import Batch
 from pymoo_fpd.evaluation.layout import Layout, outputs
+from pymoo_fpd.evaluation.leaks import confirmed
 from pymoo_fpd.evaluation.ledger import DIFFERENCES, Ledger
 from pymoo_fpd.evaluation.screen import Screen
+from pymoo_fpd.evaluation.tracing import autograd_fault
 from pymoo_fpd.method.front import Front, Point, positions
 from pymoo_fpd.method.memory import Notes
 from pymoo_fpd.method.objective import Evaluating, Trials
@@ -23,6 +25,9 @@ from pymoo_fpd.region.box import Box
 _INSIDE, _ASIDE = 1e-10, 1e-7
 #: A value that is off by this many times its size when it is taken again is a penalty, and so is its gradient.
 _CHANGED = 1e3
+#: A trace is given up when differences have had to stand in for it this often.
+_UNCONFIRMED = 3
+LEAKED = "the objective turns x into plain numbers or text, and computes with those"
 
 
 @dataclass
@@ -42,6 +47,19 @@ class Oracle:
     screen: Screen
     #: Whether the sizes of unbounded variables are still being found.
     sounding: bool = False
+    #: The values of the front, and whether a difference has lately contradicted a trace.
+    front_values: Array | None = None
+    _doubting: bool = False
+
+    def __post_init__(self) -> None:
+        self.channel.watcher = self._count_failures
+
+    def _count_failures(self, V: Array) -> None:
+        self.ledger.n_failed += int(np.isnan(V[:, 0]).sum())
+        self.ledger.n_penalties += int(self._penalties(V[:, : self.layout.m]).sum())
+
+    def _penalties(self, F: Array) -> Array:
+        return self.screen.rejects(F, self.magnitude, self.front_values)
 
     @property
     def layout(self) -> Layout:
@@ -71,14 +89,14 @@ class Oracle:
 
     def calibrate(self, front: Front) -> None:
         """Take the sizes of the objectives from the front."""
-        self.magnitude = np.abs(front.F).max(axis=0)
+        self.magnitude, self.front_values = np.abs(front.F).max(axis=0), front.F
 
     def evaluate(self, X: Array, *, derivatives: bool | None = None, forced: bool = False) -> Evaluating[Trials]:
         # dF comes with F, since asking for it later would be a second evaluation.
         ledger = self.ledger
         with_dF = ledger.source == "problem" or (ledger.source is None and self.wanted in ("auto", "problem"))
         with_dF &= derivatives is not False
-        batch = self._traced(X) if derivatives and ledger.source in ("autograd", "jax") else None
+        batch = (yield from self._traced(X)) if derivatives and ledger.source in ("autograd", "jax") else None
         if batch is None:
             batch = yield from self.channel.values(X, with_dF=with_dF, forced=forced)
         else:
@@ -90,7 +108,7 @@ class Oracle:
         if with_dF:
             ledger.n_jac += sum(J is not None for J in batch.jacobians)
         F = batch.F[:, : self.layout.m]
-        F[self.screen.rejects(F, self.magnitude)] = np.nan
+        F[self._penalties(F)] = np.nan
 
         def point(row: int) -> Point:
             jacobian = batch.jacobians[row] if with_dF else None
@@ -101,19 +119,29 @@ class Oracle:
     def sample(self, X: Array) -> Evaluating[Array]:
         return (yield from self.evaluate(X, derivatives=False)).F
 
-    def _traced(self, X: Array) -> Batch | None:
+    def _traced(self, X: Array) -> Evaluating[Batch | None]:
         """Return values and Jacobians from one trace, or None if the values have to be had on their own."""
         channel, source = self.channel, str(self.ledger.source)
         if channel.afford(len(X)) < len(X) or not channel.recorded("may trace", self.may_trace):
             return None
-        answer = channel.traced(X, source)
+        answer = yield from self.trace(source, X)
         if isinstance(answer, str):
-            self.give_up(source, answer)
-            self.ledger.source = DIFFERENCES
+            self.fall_back(answer)
             return None
-        F, J, extras = answer
-        J = np.where(self.box.width > 0, J, 0.0)
-        return Batch(self.layout.screened(F), [jacobian.copy() for jacobian in J], extras)
+        J = np.where(self.box.width > 0, answer.J, 0.0)
+        return Batch(answer.F.copy(), [jacobian.copy() for jacobian in J], answer.extras)
+
+    def trace(self, source: str, X: Array, *, checking: bool = False) -> Evaluating[Traced | str]:
+        """Return a trace, or why there is none. Unless the caller is ``checking`` it, one in doubt is confirmed."""
+        if source == "autograd" and (fault := autograd_fault()):
+            return f"the package autograd is broken here: {fault}"
+        rival = np.inf if source == self.ledger.source else len(self.box.movable)
+        answer = self.channel.traced(X, source, rival if self.wanted == "auto" else None)
+        if isinstance(answer, str) or checking or source != "autograd":
+            return answer
+        J = yield from confirmed(self.channel, self.box, self.ledger, X, answer, self.sizes)
+        self._doubting |= bool((np.isnan(J) & ~np.isnan(answer.J)).any()) and not self.exhausted
+        return answer._replace(J=J)
 
     def adopt(self, point: Point, jacobian: Array | None) -> Point:
         """Return the point, after taking note of the Jacobian that came with it."""
@@ -132,7 +160,13 @@ class Oracle:
                 f"jacobian={source!r} does not work for this problem ({reason}). "
                 f"Use jacobian='auto' or jacobian={DIFFERENCES!r}."
             )
+        self.ledger.reasons[source] = reason
         warn(f"Jacobians from {source!r} have stopped working ({reason}). The next source takes over.")
+
+    def fall_back(self, reason: str) -> None:
+        """Give up the source in use, for differences."""
+        self.give_up(str(self.ledger.source), reason)
+        self.ledger.source = DIFFERENCES
 
     def learn_noise(self, x: Array) -> Evaluating[None]:
         """Measure the noise in the outputs near x, unless it is known."""
@@ -140,10 +174,11 @@ class Oracle:
             noise = yield from measure_precision(self.channel, self.box, x, self.random)
             self.ledger.noise = None if self.exhausted else noise
 
-    def exact(self, source: str, X: Array) -> Evaluating[tuple[Array, Array] | str]:
+    def exact(self, source: str, X: Array, *, checking: bool = False) -> Evaluating[Traced | str]:
         """Return outputs and Jacobians from an exact source, with NaN for what is missing, or why there are none."""
         channel, (count, n) = self.channel, X.shape
         F, J = np.empty((0, self.layout.total)), np.empty((0, self.layout.total, n))
+        found = Traced(F, J, [])
         if source == "problem":
             if self.ledger.lacks_dF:
                 return "it does not set " + " and ".join(f'out["{name}"]' for name in self.layout.derivatives)
@@ -155,12 +190,12 @@ class Oracle:
         elif not channel.recorded("may trace", self.may_trace):
             return "it is evaluated outside, between ask and tell"
         elif affordable := channel.afford(count):
-            answer = channel.traced(X[:affordable], source)
+            answer = yield from self.trace(source, X[:affordable], checking=checking)
             if isinstance(answer, str):
                 return answer
-            F, J = answer[:2]
+            F, J, found = answer.F, answer.J.copy(), answer
         channel.exhausted |= len(J) < count
-        return padded(F, count), padded(J, count)
+        return found._replace(F=padded(F, count), J=padded(J, count))
 
     def differentiate(self, points: Sequence[Point]) -> Evaluating[None]:
         known, normals = self.jacobians, self.ledger.normals
@@ -168,10 +203,14 @@ class Oracle:
         missing = [p for p in points if p not in known]
         self.forget(singular)
         for shift in (0.0, _INSIDE, _ASIDE):
+            self._doubting = False
             if self.ledger.source != DIFFERENCES and (shift or not self.ledger.singular):
                 for part in chunks(len(missing), self.layout.total * self.box.n_var):
                     yield from self._differentiate_exactly(missing[part], shift)
             missing, singular = [p for p in missing if p not in known] + singular, []
+        self.ledger.unconfirmed += self._doubting
+        if self._doubting and self.ledger.unconfirmed >= _UNCONFIRMED and self.wanted == "auto":
+            self.fall_back(LEAKED)
         if missing:
             yield from self._differentiate_numerically(missing)
 
@@ -185,13 +224,12 @@ class Oracle:
             X = box.nearest(X + 0.5 * shift * box.sizes(X, 1.0) * self.random.uniform(-1, 1, X.shape))
         answer = yield from self.exact(source, X)
         if isinstance(answer, str):
-            self.give_up(source, answer)
-            self.ledger.source = DIFFERENCES
+            self.fall_back(answer)
             return
-        F, J = answer
+        F, J = answer.F, answer.J
         J[:, :, box.width == 0] = 0.0
         good = np.isfinite(J).all(axis=(1, 2))
-        if not good.all() and source != "problem":
+        if not good.all() and source != "problem" and not self._doubting:
             on_bound = box.on_boundary(X).any(axis=1)
             self.ledger.singular |= bool(
                 (on_bound & ~good & (np.isfinite(F).all(axis=1) | (source == "function"))).any()

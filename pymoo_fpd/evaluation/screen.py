@@ -2,23 +2,19 @@
 
 import numpy as np
 
-from pymoo_fpd.common import Array
-
-#: A penalty is at least this large, and this many times the values around it. A true value that is taken for
-#: one only makes a line search step back, and the ceiling rises as the front grows.
-LEAST_PENALTY, _JUMP = 1e9, 1e4
+from pymoo_fpd.common import CLIFF, HUGE, Array
 
 
 def ceiling(magnitude: Array) -> Array:
-    """Return the values from which on an objective of this magnitude may be a penalty."""
-    return np.maximum(LEAST_PENALTY, _JUMP * magnitude)
+    """Return the values from which on an objective of this magnitude may be a penalty. They rise with the front."""
+    return np.maximum(HUGE, CLIFF * magnitude)
 
 
 class Screen:
     """The paper's answer: none."""
 
-    def rejects(self, F: Array, magnitude: Array) -> Array:
-        """Mark the rows of F that are failures, beside a front whose objectives have these sizes (m,)."""
+    def rejects(self, F: Array, magnitude: Array, front: Array | None) -> Array:
+        """Mark the rows of F that are failures, beside a front with these sizes (m,) and these values."""
         return np.zeros(len(F), dtype=bool)
 
     def rejects_at_start(self, F: Array) -> Array:

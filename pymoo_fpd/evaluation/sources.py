@@ -3,11 +3,14 @@
 import numpy as np
 
 from pymoo_fpd.common import Array, warn
+from pymoo_fpd.evaluation.autodiff.tape import TEXT
+from pymoo_fpd.evaluation.channel import Traced
 from pymoo_fpd.evaluation.check import wrong_outputs
 from pymoo_fpd.evaluation.differences import interior_probes
 from pymoo_fpd.evaluation.ledger import DIFFERENCES
-from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.evaluation.oracle import LEAKED, Oracle
 from pymoo_fpd.evaluation.screen import ceiling
+from pymoo_fpd.evaluation.tracing import autograd_fault
 from pymoo_fpd.method.front import Front, positions
 from pymoo_fpd.method.objective import Evaluating
 
@@ -53,34 +56,57 @@ def _require_whole_function(oracle: Oracle, X: Array) -> None:
 
 
 def _passes(oracle: Oracle, source: str, X: Array, V: Array) -> Evaluating[bool]:
-    ledger, limit = oracle.ledger, ceiling(oracle.sizes)
-    answer = yield from oracle.exact(source, X)
+    ledger = oracle.ledger
+    answer = yield from _usable(oracle, source, X)
     if oracle.exhausted:
         return True
-    if not isinstance(answer, str):
-        F, J = answer
-        if source != "function":
-            J[~(np.abs(F) < limit).all(axis=1)] = np.nan
-        if not np.isfinite(J).any() and source != ledger.source:
-            # Code that catches the error of a trace reports a failure where plain numbers give a value.
-            plain = (yield from oracle.channel.values(X)).F
-            answer = "it gave no finite numbers" if (plain < limit).all(axis=1).any() else answer
     if isinstance(answer, str):
-        if ledger.source == source or oracle.wanted != "auto":
-            oracle.give_up(source, answer)
-        return False
-    ledger.sloping = bool((np.abs(J[:, : oracle.layout.m]) > 0).any())
-    wrong = yield from wrong_outputs(oracle.channel, oracle.box, X, V, F, J)
+        return _unusable(oracle, source, answer, aloud=source == "autograd" and bool(autograd_fault()))
+    ledger.sloping = bool((np.abs(answer.J[:, : oracle.layout.m]) > 0).any())
+    if answer.leaks and not answer.operations:
+        return _unusable(oracle, source, LEAKED, aloud=TEXT in answer.leaks)
+    wrong, confirmed = yield from wrong_outputs(oracle.channel, oracle.box, X, V, answer.F, answer.J)
+    if answer.leaks and (wrong or not confirmed):
+        return _unusable(oracle, source, LEAKED, aloud=TEXT in answer.leaks)
     if not wrong:
+        ledger.least_operations = min(ledger.least_operations or answer.operations, answer.operations)
         return True
     given = " or ".join(f'out["{name}"]' for name in oracle.layout.derivatives)
     origin = {"problem": f"The problem's {given}", "function": "The jacobian function"}.get(source, source)
-    fault = f"{origin} disagrees with finite differences in {', '.join(map(oracle.layout.name, wrong))}."
+    fault = f"disagrees with finite differences in {', '.join(map(oracle.layout.name, wrong))}"
     if oracle.wanted != "auto":
         if not ledger.refuted:
-            warn(f"{fault} It is used as you asked, and the front may be wrong. Try jacobian='auto'.")
+            warn(f"{origin} {fault}. It is used as you asked, and the front may be wrong. Try jacobian='auto'.")
         ledger.refuted = True
         return True
+    ledger.reasons[source] = f"it {fault}"
     if source in ("problem", ledger.source):
-        warn(f"{fault} The next source of Jacobians is used instead; see algorithm.jacobian_source.")
+        warn(f"{origin} {fault}. The next source of Jacobians is used instead; see algorithm.jacobian_source.")
+    return False
+
+
+def _usable(oracle: Oracle, source: str, X: Array) -> Evaluating[Traced | str]:
+    """Return what a source gives at X, with NaN for the gradients of penalties, or why it gives nothing."""
+    answer, limit = (yield from oracle.exact(source, X, checking=True)), ceiling(oracle.sizes)
+    if isinstance(answer, str) or oracle.exhausted:
+        return answer
+    if source != "function":
+        answer.J[~(np.abs(answer.F) < limit).all(axis=1)] = np.nan
+    if not np.isfinite(answer.J).any() and source != oracle.ledger.source:
+        # Code that catches the error of a trace reports a failure where plain numbers give a value.
+        plain = (yield from oracle.channel.values(X)).F
+        return "it gave no finite numbers" if (plain < limit).all(axis=1).any() else answer
+    return answer
+
+
+def _unusable(oracle: Oracle, source: str, reason: str, *, aloud: bool) -> bool:
+    """Pass a source over. That is no news under "auto", unless it was in use or the user might mend it."""
+    if oracle.ledger.source == source or oracle.wanted != "auto":
+        oracle.give_up(source, reason)
+    elif aloud and source not in oracle.ledger.reasons:
+        warn(
+            f"Jacobians cannot come from {source!r} ({reason}), so finite differences are used. To skip the attempt, "
+            f"pass jacobian={DIFFERENCES!r}."
+        )
+    oracle.ledger.reasons[source] = reason
     return False

@@ -1,6 +1,7 @@
 """Views of a user's problem to hand to pymoo's evaluator. They refer to the problem, and never copy it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,12 @@ from pymoo.core.problem import LoopedElementwiseEvaluation, Problem
 from pymoo.gradient.automatic import AutomaticDifferentiation
 
 from pymoo_fpd.common import Array
+from pymoo_fpd.evaluation.autodiff.tape import Allowance, Record, TooDear
 from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.tracing import outputs_and_jacobian
+
+#: What a trace can end with that plain numbers would not. A script may exit when its simulator refuses an input.
+TRACE_ERRORS = (Exception, SystemExit, TooDear)
 
 
 def _is_unwrapped(problem: Problem) -> bool:
@@ -45,9 +50,9 @@ def for_values(problem: Problem) -> Problem:
     return problem
 
 
-def for_tracing(problem: Problem, backend: str) -> Problem:
+def for_tracing(problem: Problem, backend: str, allowance: Allowance | None) -> Problem:
     """Return a view of the problem that leaves its Jacobians in ``jacobians`` when it is evaluated."""
-    return (_Elementwise if _is_plainly_elementwise(problem) else _Traced)(problem, backend)
+    return (_Elementwise if _is_plainly_elementwise(problem) else _Traced)(problem, backend, allowance)
 
 
 def evaluations_begun(view: Problem, count: int) -> int:
@@ -56,8 +61,9 @@ def evaluations_begun(view: Problem, count: int) -> int:
 
 
 class _View(Problem):
-    def __init__(self, problem: Problem, backend: str | None = None) -> None:
-        self.viewed, self.traced_by = problem, backend
+    def __init__(self, problem: Problem, backend: str | None = None, allowance: Allowance | None = None) -> None:
+        self.viewed, self.traced_by, self.allowance = problem, backend, allowance
+        self.records: list[Record] = []
         #: What tracing gave (B, total, n). It stays out of the outputs, which pymoo copies three times.
         self.jacobians: Array | None = None
 
@@ -85,7 +91,9 @@ class _Traced(_View):
         def outputs(points: Any) -> dict[str, Any]:
             return for_values(problem).do(points, ["F", "G", "H"], *args, **kwargs)
 
-        out, self.jacobians = outputs_and_jacobian(outputs, X, Layout(self).sizes, str(self.traced_by))
+        sizes, backend = Layout(self).sizes, str(self.traced_by)
+        out, self.jacobians, record = outputs_and_jacobian(outputs, X, sizes, backend, self.allowance)
+        self.records = [record]
         return out
 
 
@@ -102,14 +110,15 @@ class _Elementwise(_View):
     def _evaluate_elementwise(self, X: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         function = self.viewed.elementwise_func(self.viewed, args, kwargs)
         if self.traced_by is not None:
-            function = _TracedElement(function, Layout(self).sizes, self.traced_by)
+            function = _TracedElement(function, Layout(self).sizes, self.traced_by, self.allowance)
         runner = self.viewed.elementwise_runner
         elements = list(runner(function, self._counted(X) if type(runner) is LoopedElementwiseEvaluation else X))
         if self.traced_by is not None:
             for element in elements:
-                if "error" in element:
-                    raise element["error"]
-            self.jacobians = np.array([element.pop("dF") for element in elements])
+                if isinstance(element, BaseException):
+                    raise element
+            self.jacobians, self.records = np.array([J for _, J, _ in elements]), [record for *_, record in elements]
+            elements = [element for element, *_ in elements]
         for key in dict.fromkeys(key for element in elements for key in element):
             values = [element.get(key) for element in elements]
             if key == "F":
@@ -128,16 +137,18 @@ def _is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, float) and not -np.inf <= value < np.inf)
 
 
+@dataclass
 class _TracedElement:
     """Differentiates one element inside the worker that evaluates it, so that any runner can carry it."""
 
-    def __init__(self, function: Callable[[Any], dict[str, Any]], sizes: dict[str, int], backend: str) -> None:
-        self.function, self.sizes, self.backend = function, sizes, backend
+    function: Callable[[Any], dict[str, Any]]
+    sizes: dict[str, int]
+    backend: str
+    allowance: Allowance | None
 
-    def __call__(self, x: Array) -> dict[str, Any]:
+    def __call__(self, x: Array) -> Any:
         try:
-            out, dF = outputs_and_jacobian(self.function, x, self.sizes, self.backend)
-        except Exception as error:
+            return outputs_and_jacobian(self.function, x, self.sizes, self.backend, self.allowance)
+        except TRACE_ERRORS as error:
             # Returned, so that every runner goes through the whole batch, and all count the same.
-            return {"error": error}
-        return {**out, "dF": dF}
+            return error

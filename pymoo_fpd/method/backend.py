@@ -133,7 +133,8 @@ class Backend:
         for matrix, side, rows in (("G", "h", ~equal), ("A", "b", equal)):
             if rows.any():
                 parts.update({matrix: A[rows], side: b[rows]})
-        first_fault = None
+        # daqp reads an array's memory in order, whatever its strides say.
+        parts, first_fault = {key: np.ascontiguousarray(part) for key, part in parts.items()}, None
         for name in dict.fromkeys([self.name] * self.chosen + [*_CONSTRAINED_BACKENDS[: 1 + solvable]]):
             solution, fault = _attempt(name, parts, _CONSTRAINED_SETTINGS.get(name, {}))
             answer = None if solution is None else _verified(solution, P, q, A, b, equal, lo, hi)

@@ -32,7 +32,8 @@ class Box:
 
     def steps(self, X: Array, columns: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Return the least and the greatest step from the points X, or from values of the variables ``columns``."""
-        return self._lower[columns] - X, self._upper[columns] - X
+        # A point from before the box shrank may stay where it is.
+        return np.minimum(self._lower[columns] - X, 0.0), np.maximum(self._upper[columns] - X, 0.0)
 
     def nearest(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return what is nearest in the box to the points X, or to values of the variables ``columns``."""
@@ -51,6 +52,10 @@ class Box:
         size = np.abs(self._anchor())
         margin = share * np.where(self.closed, self.width, np.maximum(1.0, size))
         return self.within(X, np.minimum(np.maximum(margin, 2 * np.spacing(size)), _MOST_MARGIN * self.width))
+
+    def shrunk(self, share: float) -> "Box":
+        """Return the box that is left without a tiny share of the width at each bound."""
+        return Box(self.inset(self._lower, share), self.inset(self._upper, share))
 
     def finite_part(self) -> tuple[Array, Array]:
         """Return finite bounds to draw start points from: the box, with each open side closed nearby."""

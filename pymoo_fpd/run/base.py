@@ -10,13 +10,14 @@ from pymoo.core.algorithm import LoopwiseAlgorithm
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 
+from pymoo_fpd.common import warn
 from pymoo_fpd.evaluation.individuals import Showcase
 from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.ledger import Ledger
 from pymoo_fpd.method.backend import Backend
 from pymoo_fpd.method.memory import Memory
 from pymoo_fpd.method.sets import SearchTally, Sets
-from pymoo_fpd.options import PYMOO_OPTIONS, Options, refuse_unknown
+from pymoo_fpd.options import GENETIC_OPTIONS, PYMOO_OPTIONS, Options, refuse_unknown
 from pymoo_fpd.output import FPDOutput
 from pymoo_fpd.run import checkpoint
 from pymoo_fpd.run.status import Readings, Rewind, Status
@@ -40,7 +41,10 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
     _sets: Sets | None
 
     def __init__(self, **options: Any) -> None:
-        refuse_unknown(options, self._option_names + PYMOO_OPTIONS, type(self).__name__)
+        refuse_unknown(options, self._option_names + PYMOO_OPTIONS + GENETIC_OPTIONS, type(self).__name__)
+        if unused := [name for name in options if name in GENETIC_OPTIONS]:
+            warn(f"These options of a genetic algorithm have no effect here, and can be deleted: {', '.join(unused)}.")
+            options = {name: value for name, value in options.items() if name not in unused}
         self._options = Options(**{name: options.pop(name) for name in self._option_names if name in options})
         super().__init__(**{"output": FPDOutput(), **options})
         self._take_up(None, Memory(), Status())
@@ -141,6 +145,16 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
         return self._ledger.source
 
     @property
+    def jacobian_reason(self) -> str | None:
+        """A sentence that says why that source was chosen, and not those before it."""
+        return self._ledger.reason()
+
+    @property
+    def n_failed(self) -> int:
+        """The evaluations that were taken for failures so far: those without finite values, and penalties."""
+        return self._ledger.n_failed + self._ledger.n_penalties
+
+    @property
     def evals_per_search(self) -> float:
         """The paper's N_f^m: evaluations per line search so far, over both phases."""
         tally = self._tally()
@@ -158,12 +172,14 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
     def _history_entry(self: Self) -> Self:
         """Return a record of this generation, which shares its unchanged individuals with earlier ones."""
         entry = object.__new__(type(self))
-        entry.__dict__.update(vars(self), history=None, callback=None, display=None, off=None, random_state=None)
-        entry.evaluator, entry.termination = copy.copy(self.evaluator), copy.copy(self.termination)
+        entry.__dict__.update(vars(self), history=None, callback=None, display=None, random_state=None)
+        entry.evaluator = copy.copy(self.evaluator)
+        entry.termination = copy.deepcopy(self.termination, {id(shared): shared for shared in (self, self.problem)})
         entry.data = copy.deepcopy(self.data)
         readings = Readings(self.Theta, self.reference_set, self._tally())
         entry._take_up(None, Memory(), replace(self._status, readings=readings))
-        entry._ledger.source, entry._ledger.n_jac = self.jacobian_source, self.n_jac
+        for name in ("source", "n_jac", "n_failed", "n_penalties", "reasons"):
+            vars(entry._ledger)[name] = copy.copy(vars(self._ledger)[name])
         return entry
 
     def _snapshot(self) -> dict[str, Any]:
@@ -172,6 +188,8 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
 
     def __getstate__(self) -> dict[str, Any]:
         pymoo = {name: value for name, value in vars(self).items() if name not in _OWN}
+        if self._sets is not None:
+            pymoo["off"] = None  # It can be far larger than the run's state.
         if self._reporting:
             pymoo["n_iter"] += 1  # Taken in a callback: this generation is done.
         run = checkpoint.Run(self._options, self._sets, self._memory, self._status, self._rewind, self._backend.warned)
@@ -185,7 +203,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
 
     def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
         # The problem, and functions that may be its methods, can hold a lock, a pool or a client.
-        for shared in (self.problem, self._options.jacobian, self._options.sigma):
+        for shared in (self.problem, self._options.jacobian, self._options.sigma, self._options.repair):
             memo[id(shared)] = shared
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))

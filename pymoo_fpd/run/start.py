@@ -10,7 +10,7 @@ from pymoo.core.problem import Problem
 from pymoo.core.sampling import Sampling
 
 from pymoo_fpd.common import USUAL_SIZE, Array, FPDWarning, chunks
-from pymoo_fpd.evaluation.individuals import jacobian_of
+from pymoo_fpd.evaluation.individuals import STANDING, jacobian_of
 from pymoo_fpd.evaluation.layout import Layout, outputs
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.method.choices import Start
@@ -28,6 +28,8 @@ _MIDDLE, _WIDENING = 0.1, 4.0
 _SAME_VALUE = 1e-4
 #: A constraint that is met exactly has no size, so it may differ by this much more.
 _SAME_CONSTRAINT = 1e-7
+#: A repair that moves a point by less than this share has left it as it was.
+_REPAIRED = 1e-12
 #: A failed evaluation proves nothing, so a warm start's point is doubted only after this many tries.
 _TRIES = 3
 
@@ -44,6 +46,10 @@ class StartPoint(NamedTuple):
     def known(self) -> bool:
         """Whether the point came with its values."""
         return not np.isnan(self.f[0])
+
+    def unknown(self) -> "StartPoint":
+        """Return the point without its values."""
+        return StartPoint(self.x, np.full_like(self.f, np.nan))
 
 
 def given_points(sampling: Any, box: Box, layout: Layout) -> list[StartPoint]:
@@ -85,7 +91,7 @@ def _start_point(x: Array, given: Individual | None, layout: Layout) -> StartPoi
     if {name: part.shape for name, part in parts.items() if part.size} != {k: (v,) for k, v in layout.sizes.items()}:
         return unknown
     v, J = layout.screened(np.concatenate([parts[name] for name in layout.sizes])[None])[0], jacobian_of(given, layout)
-    extras = {key: value for key, value in given.data.items() if key not in ("n_gen", "n_iter")}
+    extras = {key: value for key, value in given.data.items() if key not in STANDING}
     return (
         unknown
         if np.isnan(v[0])
@@ -120,14 +126,19 @@ def sampled(
 
 def evaluated(oracle: Oracle, drawn: list[StartPoint]) -> Evaluating[list[Point]]:
     """Return the start points with usable values. If there are none, search the box for some."""
+    designs = oracle.channel.repairing.designs(np.array([point.x for point in drawn]))
+    drawn = [p if np.allclose(p.x, x, _REPAIRED, 0) else p.unknown() for p, x in zip(drawn, designs, strict=True)]
+    if oracle.channel.repairing.repair is not None:
+        drawn = [point._replace(jac=None) for point in drawn]
     found = [oracle.adopt(oracle.layout.point(p.x, p.f, p.extras), p.jac) for p in drawn if p.known]
     unknown = [point.x for point in drawn if not point.known]
     for part in chunks(len(unknown), oracle.layout.total * oracle.box.n_var):
-        found += (yield from oracle.evaluate(np.array(unknown[part]), forced=not found)).points()
+        found += (yield from oracle.evaluate(oracle.box.nearest(np.array(unknown[part])), forced=not found)).points()
     X, rounds = np.array([point.x for point in drawn[:_MOVED]]), len(_INWARDS) + _RANDOM_ROUNDS
     for attempt in range(rounds + 1):
         rejected = oracle.screen.rejects_at_start(values(found)) if found else np.empty(0)
         if not all(rejected):
+            oracle.ledger.n_penalties += int(np.sum(rejected))
             return [point for point, out in zip(found, rejected, strict=True) if not out]
         if attempt == rounds or oracle.exhausted:
             break
@@ -182,4 +193,4 @@ def disproved(oracle: Oracle, front: Front, sampling: Any) -> Evaluating[list[St
         stacklevel=2,
     )
     oracle.magnitude = np.full_like(oracle.magnitude, np.inf)
-    return [StartPoint(point.x, np.full_like(point.f, np.nan)) for point in points]
+    return [point.unknown() for point in points]

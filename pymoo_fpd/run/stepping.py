@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
+from pymoo.core.repair import NoRepair
 from pymoo.core.result import Result
 from pymoo.termination.max_gen import MaximumGenerationTermination
 
 from pymoo_fpd.evaluation.budget import walk
-from pymoo_fpd.evaluation.channel import Channel, Request
-from pymoo_fpd.evaluation.individuals import unevaluated
+from pymoo_fpd.evaluation.caller import Request
+from pymoo_fpd.evaluation.channel import Channel
+from pymoo_fpd.evaluation.individuals import mark_crowding, population_of, unevaluated
 from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.evaluation.repair import Repairing
 from pymoo_fpd.evaluation.screen import Screen
 from pymoo_fpd.evaluation.views import can_evaluate
-from pymoo_fpd.run.admission import admit
+from pymoo_fpd.region.box import Box
 from pymoo_fpd.run.base import FrontAlgorithm
 from pymoo_fpd.run.status import Halt, Rewind
 from pymoo_fpd.run.verdict import verdict
@@ -37,13 +40,28 @@ class SteppedAlgorithm(FrontAlgorithm):
 
     def next(self) -> None:
         """Run one whole generation."""
+        channel = None
         try:
+            channel = self._prepare(journalled=False)
             self._begin(journalled=False)
             while self.state is not None:
-                self._send(self._channel.serve(self.state))
-        except BaseException:
+                self._send(channel.caller.serve(self.state))
+            return
+        except BaseException as error:
             self._drop_generation()
-            raise
+            if channel is None or not self._recovers(error, channel):
+                if channel is not None:
+                    channel.caller.explain(error)
+                raise
+        self.next()
+
+    def _recovers(self, error: BaseException, channel: Channel) -> bool:
+        """Whether the generation that an exception has ended may begin again."""
+        raise NotImplementedError
+
+    def _box(self) -> Box:
+        """Return the box that new points keep to."""
+        raise NotImplementedError
 
     def infill(self) -> Population:
         """Return the next points to evaluate. A generation takes several rounds of ``ask`` and ``tell``."""
@@ -52,6 +70,8 @@ class SteppedAlgorithm(FrontAlgorithm):
             return unevaluated(self.opt.get("X"))  # The run is over, and ``tell`` will ignore these.
         pop = unevaluated(self.state.X)
         pop.set(n_gen=self.n_iter, n_iter=self.n_iter)
+        for individual, x in zip(pop, self.state.X, strict=True):
+            individual.asked = x.copy()  # The problem may write another X.
         if self._status.values_of is None:
             self._status.values_of = self.evaluator.evaluate_values_of
         usual = self._status.values_of
@@ -72,7 +92,7 @@ class SteppedAlgorithm(FrontAlgorithm):
             self.evaluator.n_eval += uncounted
             run.outside |= uncounted > 0
             self._close_ask()
-            self.off = infills
+            self._channel.caller.keep(told)
             self._send(told)
             self._seek_request()
         return self.opt if self.has_next() else self.result()
@@ -86,18 +106,26 @@ class SteppedAlgorithm(FrontAlgorithm):
         while self.state is None and (self.problem is None or self.has_next()):
             self._begin(journalled=True)
 
-    def _begin(self, *, journalled: bool) -> None:
-        """Start a generation, or replay the one that a checkpoint stored, as far as its open request."""
+    def _prepare(self, *, journalled: bool) -> Channel:
+        """Return the channel of the generation under way, or of a new one."""
         if self.problem is None:
             raise RuntimeError("Call setup(problem) before next() or ask().")
         if not journalled:
             self._close_ask()
-        if self.generator is None:
+        if self._channel is None:
             if self._sets is None and self._status.start is None:
                 self._initialize()
             if journalled and self._rewind is None:
                 self._rewind = Rewind(self._snapshot(), [])
-            self._channel = Channel(self, self._rewind.journal if self._rewind else None)
+            repair = None if type(self._options.repair) is NoRepair else self._options.repair
+            repairing = Repairing(repair, self.problem, self._box(), self.random_state)
+            self._channel = Channel(self, self._rewind.journal if self._rewind else None, repairing)
+        return self._channel
+
+    def _begin(self, *, journalled: bool) -> None:
+        """Start a generation, or replay the one that a checkpoint stored, as far as its open request."""
+        self._prepare(journalled=journalled)
+        if self.generator is None:
             self.generator = self._next()
             self._send(None)
 
@@ -108,7 +136,7 @@ class SteppedAlgorithm(FrontAlgorithm):
                 self.state = self.generator.send(told)
             return
         except StopIteration:
-            starved = self._channel.starved
+            starved, self.off = self._channel.starved, population_of(self._channel.caller.evaluated)
         except BaseException:
             self._drop_generation()
             raise
@@ -119,7 +147,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         """Return the access to F and its Jacobian for the generation under way."""
         return Oracle(
             channel=self._channel,
-            box=admit(self.problem),
+            box=self._box(),
             ledger=self._ledger,
             random=self.random_state,
             wanted="auto" if self._ledger.partial_function else self._options.jacobian,
@@ -134,6 +162,9 @@ class SteppedAlgorithm(FrontAlgorithm):
         layout, given = Layout(self.problem), ledger.whole if ledger.source in ("problem", None) else None
         self.pop = self._showcase.population(sets.front, self.n_iter, layout, given)
         self.opt = self._showcase.population(sets.answer, self.n_iter, layout, given)
+        mark_crowding(self.pop, sets.front.F)
+        if sets.answer is not sets.front:
+            mark_crowding(self.opt, sets.answer.F)
         points = sets.all_points()
         self._showcase.keep_only(points)
         self._memory.keep_only(points)
@@ -181,12 +212,17 @@ class SteppedAlgorithm(FrontAlgorithm):
         return res
 
 
+def _asked(individual: Individual) -> Any:
+    """Return the point that an individual was asked for: its X, unless the problem wrote that."""
+    return getattr(individual, "asked", individual.X) if "X" in individual.evaluated else individual.X
+
+
 def _in_order(infills: Any, request: Request, layout: Layout) -> list[Individual]:
     """Return the told individuals in the request's order, or raise with the request still open."""
     told = [] if infills is None else [infills] if isinstance(infills, Individual) else list(infills)
     ordered = told
-    if len(told) != len(request.X) or not np.array_equal([i.X for i in told], request.X):
-        by_point = {np.asarray(i.X, dtype=float).tobytes(): i for i in told}
+    if len(told) != len(request.X) or not np.array_equal([_asked(i) for i in told], request.X):
+        by_point = {np.asarray(_asked(i), dtype=float).tobytes(): i for i in told}
         ordered = [by_point[x.tobytes()] for x in request.X if x.tobytes() in by_point]
     if len(ordered) != len(request.X):
         raise ValueError(

@@ -8,7 +8,7 @@ from pymoo.termination.max_time import TimeBasedTermination
 
 from pymoo_fpd.evaluation.budget import parts_of, walk
 from pymoo_fpd.evaluation.layout import Layout
-from pymoo_fpd.evaluation.ledger import Ledger
+from pymoo_fpd.evaluation.ledger import DIFFERENCES, Ledger
 from pymoo_fpd.method.front import Front, Point
 from pymoo_fpd.region.box import Box
 from pymoo_fpd.region.constraints import Constraints
@@ -34,8 +34,9 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
     if survey is None or algorithm.opt is None:
         return False, f"{reason}."
     if survey.front.violation:
+        missed = _infeasible(survey.front.points[0], Layout(algorithm.problem).constraints)
         reason = "Stalled: the violation has stopped falling" if reason == _SETTLED else reason
-        return False, f"{reason}. {_infeasible(survey.front.points[0], Layout(algorithm.problem).constraints)}"
+        return False, " ".join([f"{reason}.", missed, *_evaluations(ledger)])
     stationary = survey.is_stationary(ours[0].tol if ours else STATIONARY)
     doubt = _doubt(survey.front, ledger, admit(algorithm.problem))
     size, unmeasured = len(algorithm.opt), int((~survey.stationarity.measured).sum())
@@ -50,6 +51,7 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
         )
     if size == 1 and converged and not doubt and algorithm.pop_size != 1:
         notes.append("One point means that the objectives do not conflict, or that the front has collapsed.")
+    notes += _evaluations(ledger)
     state = f"{'' if stationary else 'not shown to be '}stationary (Theta = {algorithm.Theta:.2g}"
     state += f", with {unmeasured} not measured" if unmeasured else ""
     state += ")" if survey.stationarity.verified else ", not verified)"
@@ -73,6 +75,18 @@ def _reason(termination: Any, ours: list[StationaryFrontTermination], halted: Ha
         return "Stopped at the limit on points", False
     limit = next((text for c in met for kind, text in _LIMITS.items() if isinstance(c, kind)), None)
     return (limit, False) if limit else (f"Stopped by {type((met or criteria)[0]).__name__}", True)
+
+
+def _evaluations(ledger: Ledger) -> list[str]:
+    """Return what a user should know about how the problem was evaluated."""
+    notes = []
+    if count := ledger.n_failed + ledger.n_penalties:
+        notes.append(f"{count} evaluation{'s were' if count > 1 else ' was'} taken for failures.")
+    if ledger.n_penalties:
+        notes.append(f"Of those, {ledger.n_penalties} had huge finite values, which reject_penalties=False would keep.")
+    if ledger.source == DIFFERENCES and ledger.reasons:
+        notes.append("Jacobians came from finite differences; algorithm.jacobian_reason says why.")
+    return notes
 
 
 def _infeasible(least: Point, constraints: Constraints) -> str:

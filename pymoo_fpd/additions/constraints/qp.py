@@ -87,7 +87,7 @@ def _by_classes(
         answer = _on_face(backend, g + (U @ d) @ U - (V @ d) @ V, face, U, V, held, changes >= _CHANGES)
         if answer is None:
             return None
-        d, multipliers = d + answer[0], np.zeros(len(b))
+        d, multipliers, consistent = d + answer[0], np.zeros(len(b)), answer[2]
         multipliers[near] = answer[1]
         slope = g + d + (U @ d) @ U - (V @ d) @ V + multipliers @ A
         outside = (d < lo - _ROUNDING) | (d > hi + _ROUNDING)
@@ -98,7 +98,7 @@ def _by_classes(
             break
         held, near = (held & ~leaving) | outside, near | reached | (attempt == _ROUNDS)
         changes += (outside | leaving) + _CHANGES * (attempt == _ROUNDS)
-    return d, multipliers, answer[2]
+    return d, multipliers, consistent
 
 
 def _on_face(

@@ -55,7 +55,10 @@ class Seeker:
         """Return X^0, of the feasible start points if there are any."""
         if feasible := [point for point in points if not point.violation]:
             return begin(self.parts, feasible)
-        self.search.scale, self.search.population = np.abs([point.c for point in points]).mean(axis=0) + TINY, ()
+        self.search.scale, self.search.population = (
+            np.abs(np.array([point.c for point in points])).mean(axis=0) + TINY,
+            (),
+        )
         self._admit(points)
         return begin(self.parts, [min(points, key=lambda point: point.violation)])
 
@@ -63,7 +66,7 @@ class Seeker:
         """Return the next sets: the first feasible ones, or else the least infeasible point again."""
         search, oracle = self.search, self.restoring.oracle
         start = next((point for point in search.population if point not in search.tried), None)
-        found, cost = [], 0
+        found, cost = list[Point](), 0
         if start is not None and search.debt <= 0:
             found, cost = yield from self._newton(start)
         if all(point.violation for point in found):
@@ -106,8 +109,8 @@ class Seeker:
             model, cost = restoring.linearised(point), cost + restoring.jacobian_cost + len(_SHORTER)
             new = (yield from restoring.restored([point], derivatives=None))[0]
             d = model.correction(_OVERSHOOT) if new is point else None
-            for share in () if d is None else _SHORTER:
-                X = restoring.oracle.box.nearest(point.x + share * d)[None]
+            for step in () if d is None else np.outer(_SHORTER, d):
+                X = restoring.oracle.box.nearest(point.x + step)[None]
                 trials = (yield from restoring.oracle.evaluate(X)).points()
                 if trials and model.left(trials[0]) < 1:
                     new = trials[0]

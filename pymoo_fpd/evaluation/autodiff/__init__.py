@@ -1,0 +1,1 @@
+"""What ``tracing`` needs of autograd's internals. ``tape`` and ``relics`` can be imported without autograd."""

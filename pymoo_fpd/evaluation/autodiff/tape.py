@@ -1,0 +1,83 @@
+"""What a trace has seen of the user's code, and what that will cost.
+
+Costs are counted, and never timed, so that a seed fixes the run. They are in microseconds of a usual machine.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+#: The ways in which a plain number can leave a trace. Text is mostly for a log. A number may well come back into F,
+#: without its gradient.
+TEXT, NUMBER = "text", "numbers"
+
+#: Recording an operation, running it backwards, passing over it on the way back, and running it untraced.
+_RECORD, _BACKWARD, _PASSED, _PLAIN = 9.0, 4.0, 0.15, 0.4
+#: One number's share in an array operation, and pymoo's own work for one evaluation.
+_NUMBER, _EVALUATION = 0.002, 15.0
+#: The rest of a step, whatever the source of its Jacobian: without constraints, and with their QPs.
+_STEP, _CONSTRAINED_STEP = 3000.0, 6000.0
+#: A trace may make a step this many times as long as differences would, since it saves evaluations.
+_DEARER = 2.0
+#: A trace is broken off if it is too dear after so many operations, or twice as many, and so on.
+_INSPECTION = 2000
+
+
+class TooDear(BaseException):
+    """Breaks off a trace. It is no ``Exception``, so that the objective's own handlers let it pass."""
+
+
+class Allowance(NamedTuple):
+    """What a trace competes with: differences in so many variables. Infinitely many let it take what it needs."""
+
+    n_var: float
+    constrained: bool
+
+
+class Record(NamedTuple):
+    """What is left of a trace."""
+
+    #: The operations that the outputs depend on, and the ways in which plain numbers left.
+    operations: int = 0
+    leaks: frozenset[str] = frozenset()
+    #: Whether the user's code holds on to any traced value.
+    kept: bool = False
+
+
+class Tape(float):
+    """One trace. Its value is its depth for autograd, which is below that of any trace in the user's own code.
+
+    autograd counts depths in a global without a lock. Standing outside that count makes threads safe.
+    """
+
+    def __new__(cls, rows: int | None, allowance: Allowance | None) -> "Tape":
+        return super().__new__(cls, -0.5)
+
+    def __init__(self, rows: int | None, allowance: Allowance | None) -> None:
+        #: The points in the batch, or None for one point alone.
+        self.rows, self.allowance = rows, allowance
+        self.boxes: list[Any] = []
+        self.leaks: set[str] = set()
+        self._inspection = _INSPECTION
+
+    def note(self, box: Any) -> None:
+        """Take note of an operation's result."""
+        self.boxes.append(box)
+        if len(self.boxes) == self._inspection:
+            self._inspection *= 2
+            self.require_affordable(len(self.boxes), 1)
+
+    def require_affordable(self, backward: int, passes: int) -> None:
+        """Raise if differences would be much quicker than a trace with so many backward steps and passes."""
+        allowance, rows = self.allowance, self.rows or 1
+        if allowance is None or allowance.n_var == math.inf:
+            return
+        shapes = [getattr(box._value, "shape", ()) for box in self.boxes]
+        # An operation on the whole batch serves all points at once. Any other is in a loop over them.
+        shared = sum(self.rows in shape for shape in shapes)
+        own, numbers = (len(shapes) - shared) / rows, _NUMBER * sum(map(math.prod, shapes)) / rows
+        repeats = backward / len(shapes)
+        trace = (shared + own) * (_RECORD + _PASSED * passes + _BACKWARD * repeats) + numbers * (1 + repeats)
+        differences = shared * _PLAIN + allowance.n_var * (own * _PLAIN + _EVALUATION + numbers)
+        step = _CONSTRAINED_STEP if allowance.constrained else _STEP
+        if trace + step > _DEARER * (differences + step):
+            raise TooDear(f"a trace takes {shared + own:,.0f} operations or more, so differences are quicker")

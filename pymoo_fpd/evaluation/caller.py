@@ -1,0 +1,152 @@
+"""The calls of the user's code, and the exceptions that come out of them."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymoo.gradient
+from pymoo.core.algorithm import Algorithm
+from pymoo.core.individual import Individual
+from pymoo.core.population import Population
+
+from pymoo_fpd.common import BATCH_NUMBERS, Array, warn
+from pymoo_fpd.evaluation import views
+from pymoo_fpd.evaluation.autodiff.relics import replace_within
+from pymoo_fpd.evaluation.autodiff.tape import Allowance, Record, TooDear
+from pymoo_fpd.evaluation.budget import allowance
+from pymoo_fpd.evaluation.individuals import unevaluated
+from pymoo_fpd.evaluation.layout import Layout
+
+#: The further calls that it can take to tell a failed trace from a failed objective.
+_RETRIES = 3
+#: What code raises when an array has lost a dimension. pymoo's own complaint about a shape is a bare Exception.
+_SHAPE_ERRORS = (IndexError, ValueError, TypeError)
+_ONE_ROW = (
+    "pymoo_fpd: this batch had a single row, which NSGA-II's seldom do. np.loadtxt, np.squeeze and the like drop that "
+    "dimension: pass ndmin=2, or use np.atleast_2d."
+)
+
+
+class Request(NamedTuple):
+    """Points to evaluate, and whether their derivatives are wanted too."""
+
+    X: Array
+    with_dF: bool
+
+
+class Caller:
+    """Calls the problem through the algorithm's own evaluator, for one generation."""
+
+    def __init__(self, host: Algorithm) -> None:
+        self.host, self.layout = host, Layout(host.problem)
+        #: The individuals that have been evaluated, as far as there is room, and the last batch that raised.
+        self.evaluated: list[Individual] = []
+        self.failed: tuple[BaseException, Array] | None = None
+        self._errors = {kind: "ignore" if mode == "warn" else mode for kind, mode in np.geterr().items()}
+
+    def serve(self, request: Request) -> Population:
+        """Answer a request."""
+        return self._evaluated(views.for_values(self.host.problem), request)
+
+    def keep(self, individuals: Iterable[Individual]) -> None:
+        """Add to the evaluated individuals. Differences in thousands of variables would not fit."""
+        if len(self.evaluated) * self.host.problem.n_var < BATCH_NUMBERS:
+            self.evaluated.extend(individuals)
+
+    def traced(self, X: Array, backend: str, n_var: float | None) -> tuple[Population, Array, list[Record]] | str:
+        """Return the evaluated points, their Jacobians and the traces' records, or the reason why there are none.
+
+        Code that cannot be traced fails in the same way every time, and works on plain numbers. Any other
+        exception is the objective's own, and belongs to the caller. ``n_var`` is the cost of differences, if they
+        are a choice.
+        """
+        problem = self.host.problem
+        rival = None if n_var is None else Allowance(n_var, problem.has_constraints())
+
+        def attempt() -> tuple[Population, Array, list[Record]] | BaseException:
+            view = views.for_tracing(problem, backend, rival)
+            try:
+                return self._evaluated(view, Request(X, False)), view.jacobians, view.records
+            except views.TRACE_ERRORS as error:
+                return error
+            finally:
+                if not view.records or any(record.kept for record in view.records):
+                    replace_within(problem, len(X))
+
+        first = attempt()
+        if not isinstance(first, BaseException):
+            return first
+        if isinstance(first, TooDear):
+            return str(first)
+        if allowance(self.host) >= _RETRIES * len(X):
+            # A problem made for ask and tell may have a stub for its code.
+            with suppress(NotImplementedError):
+                self.serve(Request(X, False))
+            second = attempt()
+            if type(second) is not type(first):
+                raise (second if isinstance(second, BaseException) and type(attempt()) is type(first) else first)
+        return f"{type(first).__name__}: {first}"
+
+    def called(self, function: Callable[[Array], Any], X: Array) -> Array:
+        """Return what a user's function gives for the Jacobians, as one array."""
+        with self._user_code(X):
+            given = function(X.copy())
+        (count, n), layout = X.shape, self.layout
+        if isinstance(given, tuple) and layout.constraints.count:
+            parts = [np.array(part, dtype=float) for part in given if part is not None and np.size(part)]
+            if not all(part.ndim == 3 and part.shape[::2] == X.shape for part in parts):
+                raise ValueError(
+                    f"The jacobian function returned shapes {[part.shape for part in parts]} for X of shape "
+                    f"{X.shape}. It must return (dF, dG, dH) of shapes (B, rows, n_var), with None for a missing kind."
+                )
+            given = np.concatenate(parts, axis=1)
+        J = np.array(given, dtype=float)
+        if J.shape not in ((count, layout.m, n), (count, layout.total, n)):
+            raise ValueError(
+                f"The jacobian function returned shape {J.shape} for X of shape {X.shape}. It must return "
+                f"(B, n_obj{' + n_constr' * (layout.total > layout.m)}, n_var) = {(count, layout.total, n)}."
+            )
+        return J
+
+    def _evaluated(self, problem: Any, request: Request) -> Population:
+        evaluator, pop = self.host.evaluator, unevaluated(request.X)
+        wanted = views.outputs_needed(self.host.problem, evaluator.evaluate_values_of, self.layout)
+        wanted += [name for name in self.layout.derivatives if request.with_dF and name not in wanted]
+        before = evaluator.n_eval
+        try:
+            with self._user_code(request.X):
+                evaluator.eval(
+                    problem, pop, skip_already_evaluated=False, evaluate_values_of=wanted, algorithm=self.host
+                )
+        except BaseException:
+            # pymoo counts nothing of a batch that raises, though its work was done.
+            evaluator.n_eval = before + views.evaluations_begun(problem, len(pop))
+            raise
+        self.keep(pop)
+        return pop
+
+    def explain(self, error: BaseException) -> None:
+        """Add a hint to an exception on its way to the user, if a batch of one row may have caused it."""
+        of_shape = isinstance(error, _SHAPE_ERRORS) or type(error) is Exception
+        if of_shape and self.failed and self.failed[0] is error and len(self.failed[1]) == 1:
+            if self.host.problem.elementwise or _ONE_ROW in getattr(error, "__notes__", ()):
+                return
+            if sys.version_info >= (3, 11):
+                error.add_note(_ONE_ROW)
+            else:
+                warn(_ONE_ROW)
+
+    @contextmanager
+    def _user_code(self, X: Array) -> Iterator[None]:
+        """Silence NumPy's warnings, since trials overflow by design, and keep pymoo's gradient backend."""
+        backend = pymoo.gradient.active_backend
+        try:
+            with np.errstate(**self._errors):  # type: ignore[arg-type]
+                yield
+        except BaseException as error:
+            self.failed = error, X
+            raise
+        finally:
+            pymoo.gradient.activate(backend)

@@ -1,0 +1,53 @@
+"""Traces that plain numbers have left.
+
+``float(x)`` in a log is harmless. In a sum, or as the key of a cache, it loses part of the gradient, and nothing
+raises. The trace cannot tell which it was, so one difference has to confirm its Jacobian.
+"""
+
+import numpy as np
+
+from pymoo_fpd.common import EPS, Array
+from pymoo_fpd.evaluation.autodiff.tape import NUMBER
+from pymoo_fpd.evaluation.channel import Channel, Traced
+from pymoo_fpd.evaluation.ledger import Ledger
+from pymoo_fpd.method.dual import row_norms, slopes_along
+from pymoo_fpd.method.objective import Evaluating
+from pymoo_fpd.region.box import Box
+
+#: The difference's step, as a share of each variable's size, and the least size as a share of its range.
+_STEP, _LEAST_SIZE = 3e-8, 1e-3
+#: It takes at most this share of the way to a bound, where a slope may be infinite.
+_NEAR_BOUND = 1e-4
+#: It must agree to this share of the gradient, beyond this many rounding errors of the output.
+_TOLERANCE, _ROUNDINGS = 1e-3, 200
+#: Its multiples, less their whole parts, give the variables shares that follow no pattern, without a random number.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def confirmed(
+    channel: Channel, box: Box, ledger: Ledger, X: Array, trace: Traced, magnitude: Array
+) -> Evaluating[Array]:
+    """Return the trace's Jacobians, with NaN for those that were in doubt and that a difference has not confirmed.
+
+    Text alone raises no doubt, once the source has passed its check. But a trace that is shorter than any before, or a
+    Jacobian of zeros, may come from a cache.
+    """
+    J, shorter = trace.J.copy(), trace.operations < ledger.least_operations
+    doubted = ~J.any(axis=(1, 2)) & bool(trace.leaks or len(X) > 1) | shorter | (NUMBER in trace.leaks)
+    rows = np.flatnonzero(doubted & np.isfinite(trace.F[:, 0] + J.sum(axis=(1, 2))))
+    if not len(rows):
+        return J
+    X, F, (lo, hi) = X[rows], trace.F[rows], box.steps(X[rows])
+    shares = np.arange(1, box.n_var + 1) * _GOLDEN % 1 - 0.5
+    S = np.minimum(_STEP * box.sizes(X, _LEAST_SIZE), _NEAR_BOUND * np.minimum(-lo, hi)) * (
+        shares + np.sign(shares) / 2
+    )
+    moved = box.nearest(X + S)
+    S, seen = moved - X, (yield from channel.values(moved)).F - F
+    size = np.abs(F) + slopes_along(np.abs(J[rows]), np.abs(X)) + np.where(magnitude < np.inf, magnitude, 0.0)
+    tolerance = _TOLERANCE * row_norms(J[rows] * S[:, None]) + _ROUNDINGS * EPS * size
+    right = (np.abs(seen - slopes_along(J[rows], S)) <= tolerance).all(axis=1)
+    J[rows[~right]] = np.nan
+    if shorter and right.all():
+        ledger.least_operations = trace.operations
+    return J

@@ -1,0 +1,243 @@
+"""Objectives that log, cache, write files or call libraries: a trace must leave them as NSGA-II would."""
+
+import copy
+import csv
+import io
+import json
+import math
+import os
+import pickle
+import subprocess
+import sys
+import time
+import types
+from multiprocessing.pool import ThreadPool
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from helpers import A, B, Elementwise, Logged, N, assert_same_run, bowls, quality
+from pymoo.core.problem import ElementwiseProblem
+from pymoo.optimize import minimize
+from pymoo.parallelization import StarmapParallelization
+
+from pymoo_fpd import FPDWarning, NonmonotoneFPD
+from pymoo_fpd.evaluation.tracing import value_and_jacobian
+
+FD = "finite-difference"
+GLOBAL_LOG = []
+
+
+def pair(x):
+    return [np.sum((x - A) ** 2), np.sum((x - B) ** 2)]
+
+
+class Script(ElementwiseProblem):
+    """Calls ``f`` for the objectives, and then shows x and F to ``log``."""
+
+    def __init__(self, f=pair, log=None, n_var=N, **kwargs):
+        super().__init__(n_var=n_var, n_obj=2, xl=-2.0, xu=2.0, **kwargs)
+        self.f, self.log = f, log
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        out["F"] = self.f(x)
+        if self.log:
+            self.log(x, out["F"])
+
+
+def run(problem, end=("n_gen", 5), **options):
+    return minimize(problem, NonmonotoneFPD(**options), end, seed=0)
+
+
+def written(write):
+    def text(x, F):
+        write(file := io.StringIO(), x, F)
+        return file.getvalue()
+
+    return text
+
+
+TEXTS = {
+    "str": lambda x, F: f"{x} {F[0]} {x[0]!r} {F}",
+    "format": lambda x, F: f"{F[0]:.6e} " + " ".join(f"{v:10.4f}" for v in x),
+    "csv": written(lambda file, x, F: csv.writer(file).writerow([*x, *F])),
+    "savetxt": written(lambda file, x, F: np.savetxt(file, [x])),
+    "savetxt of one array": written(lambda file, x, F: np.savetxt(file, x)),
+    "json": lambda x, F: json.dumps({"x": x.tolist(), "F": F, "sum": float(F[0] + F[1])}),
+    "percent": lambda x, F: "%.5f %d" % (F[0], F[1]),  # noqa: UP031
+    "array": lambda x, F: str(np.array(x)) + np.array2string(np.asarray(F)) + str(round(F[0], 3)),
+    "bytes": lambda x, F: (x.tobytes(), pickle.loads(pickle.dumps(x)).tobytes(), F[0].item()),
+}
+
+
+@pytest.mark.parametrize("style", TEXTS)
+def test_what_is_written_is_the_plain_number_and_the_gradients_stay_exact(style):
+    lines, points = [], []
+
+    def log(x, F):
+        lines.append(TEXTS[style](x, F))
+        points.append(np.array(getattr(x, "_value", x)))
+
+    res = run(Script(log=log))
+    assert res.algorithm.jacobian_source == "autograd"
+    assert lines == [TEXTS[style](x, pair(x)) for x in points]
+    assert np.array_equal(res.F, run(Script()).F)
+
+
+def test_a_log_of_text_costs_no_evaluation():
+    assert_same_run(run(Script(log=TEXTS["csv"])), run(Script()))
+
+
+def test_what_is_kept_within_reach_becomes_a_true_number():
+    problem = Script()
+    problem.rows, problem.model = [], types.SimpleNamespace(cache={})
+
+    def log(x, F):
+        GLOBAL_LOG.append(F[0])
+        problem.rows.append((x.copy(), F))
+        problem.model.params, problem.model.cache[len(problem.rows)] = x, {"F": F}
+
+    problem.log = log
+    assert run(problem).algorithm.jacobian_source == "autograd"
+    assert {type(v) for v in GLOBAL_LOG} == {type(f) for _, F in problem.rows for f in F} == {np.float64}
+    assert {type(x) for x, _ in problem.rows} == {type(problem.model.params)} == {np.ndarray}
+    assert {type(entry["F"][1]) for entry in problem.model.cache.values()} == {np.float64}
+
+
+def test_what_is_kept_out_of_reach_acts_as_the_plain_value():
+    kept = []
+    value_and_jacobian(lambda x: kept.extend([x * 2, x[1] * 2]) or pair(x), A, 2, "autograd")
+    for relic, true in zip(kept, (2 * A, 2 * A[1]), strict=True):
+        for use in (
+            *(np.asarray, np.exp, np.mean, str, repr, copy.deepcopy, abs),
+            lambda v: pickle.loads(pickle.dumps(v)),
+            lambda v: 1 - v * np.ones(N) / v**2,
+            lambda v: np.array([v, v], dtype=float),
+            lambda v: (v < 0).sum() + len(v.shape),
+            lambda v: isinstance(v, float | np.ndarray),
+        ):
+            assert np.array_equal(use(relic), use(true))
+            assert type(use(relic)) is type(use(true))
+    assert (math.exp(kept[1]), f"{kept[1]:.3f}", hash(kept[1])) == (math.exp(2 * A[1]), "-0.800", hash(2 * A[1]))
+
+
+def test_a_trace_restores_what_it_patches():
+    before = np.array, np.asarray, json.JSONEncoder.default, autograd.tracer.Box.__init__
+    run(Script(lambda x: pair(np.asarray(x))), ("n_gen", 2))
+    assert (np.array, np.asarray, json.JSONEncoder.default, autograd.tracer.Box.__init__) == before
+
+
+def test_a_simulator_gets_numbers_and_the_user_is_told_once():
+    def simulate(x):
+        deck = "".join(f"{v}\n" for v in x)
+        try:
+            return pair(np.array([float(line) for line in deck.split()]))
+        except ValueError:
+            sys.exit("junk in the input file")
+
+    with pytest.warns(FPDWarning, match="finite differences") as caught:
+        res = run(Script(simulate), ("n_gen", 12))
+    assert (len(caught), res.algorithm.jacobian_source) == (1, FD)
+    assert "text" in res.algorithm.jacobian_reason
+    assert quality(res.F) > 0.98
+
+
+def test_an_exit_that_only_a_trace_causes_ends_nothing():
+    assert run(Script(lambda x: pair(x) if type(x) is np.ndarray else sys.exit(1))).algorithm.jacobian_source == FD
+
+
+@pytest.mark.parametrize("key", [tuple, lambda x: x.tobytes(), str, lambda x: tuple(np.round(x, 9))])
+@pytest.mark.filterwarnings("ignore:Jacobians from 'autograd' have stopped")
+def test_a_cache_hides_no_gradient(key):
+    cache = {}
+
+    def cached(x):
+        if key(x) not in cache:
+            cache[key(x)] = np.sum((x - A) ** 2)
+        return [cache[key(x)], np.sum((x - B) ** 2)]
+
+    res = run(Script(cached), None)
+    assert quality(bowls(res.X)) > 0.99
+    assert res.F.min(axis=0).max() < 1e-3
+    assert np.isfinite(np.array(list(cache.values()), dtype=float)).all()
+
+
+@pytest.mark.filterwarnings("ignore:Jacobians from 'autograd' have stopped")
+def test_a_term_that_loses_its_gradient_only_near_the_front_is_noticed():
+    def f(x):
+        wall = 10 * max(0.0, 0.5 - float(x[0])) ** 2
+        return [np.sum((x - A) ** 2) + wall, np.sum((x - B) ** 2)]
+
+    res = run(Script(f), None, sampling=np.full(N, 1.9))
+    assert res.F[:, 0].min() == pytest.approx(1.1**2 * 10 / 11, abs=2e-3)
+
+
+def test_conversions_keep_the_trace_whole():
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+    res = run(Script(lambda x: np.array([np.sum((Q @ np.array(x) - c) ** 2) for c in (0, 1)]), n_var=40))
+    assert res.algorithm.jacobian_source == "autograd"
+    assert res.algorithm._ledger.least_operations < 30
+
+
+def test_a_long_scalar_loop_is_traced_only_in_many_variables():
+    steps = []
+
+    def integrate(x):
+        state = x[0] - A[0]
+        for step in range(1000):
+            state = 0.999 * state + 1e-3 * x[step % len(x)]
+            steps.append(type(state) is not np.float64)
+        return [state**2, np.sum((x - 1) ** 2)]
+
+    few = run(Script(integrate), ("n_eval", 60)).algorithm
+    assert (few.jacobian_source, "quicker" in few.jacobian_reason) == (FD, True)
+    assert sum(steps) < 2000  # Three traces were begun, and broken off.
+    many = run(Script(integrate, n_var=500), ("n_eval", 12), sampling=np.zeros(500)).algorithm
+    assert many.jacobian_source == "autograd"
+
+
+def test_a_library_that_converts_its_input_is_not_traced_one_number_at_a_time():
+    from scipy.spatial.distance import cdist
+
+    problem = Logged(lambda X: cdist(X, [A, B], "sqeuclidean"), traceable=True)
+    assert run(problem).algorithm.jacobian_source == FD
+
+
+def nested(x):
+    time.sleep(1e-4 * (hash(time.perf_counter_ns()) % 3))
+    slope = autograd.grad(lambda y: anp.sum(anp.sin(y * x)))(x)
+    return [np.sum(slope**2) + np.sum(x**2), np.sum((x - 1) ** 2)]
+
+
+def test_threads_do_not_disturb_an_objective_that_uses_autograd_itself():
+    X = np.random.default_rng(0).random((100, N))
+    with ThreadPool(4) as pool:
+        J = np.array([J for _, J in pool.map(lambda x: value_and_jacobian(nested, x, 2, "autograd"), X, 1)])
+        threaded = run(Script(nested, elementwise_runner=StarmapParallelization(pool.starmap)), pop_size=10)
+    assert np.allclose(J[:, 0], 2 * X * np.cos(X**2) * (np.cos(X**2) - 2 * X**2 * np.sin(X**2)) + 2 * X)
+    assert_same_run(threaded, run(Script(nested), pop_size=10))
+
+
+BREAKS = {
+    "import": "import sys; sys.modules['autograd'] = None",
+    "internals": "import autograd.core; del autograd.core.add_outgrads",
+    "meaning": "import autograd.util; autograd.util.toposort = lambda node: [node]",
+}
+
+
+@pytest.mark.parametrize("fault", BREAKS)
+def test_a_broken_autograd_gives_way_with_a_warning(fault):
+    code = f"""{BREAKS[fault]}
+from helpers import Elementwise, NonmonotoneFPD
+print(NonmonotoneFPD().setup(Elementwise(True), termination=("n_gen", 3)).run().algorithm.jacobian_source)
+"""
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+    assert (done.stdout.strip(), done.stderr.count("autograd is broken")) == (FD, 1)
+
+
+def test_the_reason_names_each_source_that_was_passed_over():
+    reason = run(Elementwise(), ("n_gen", 2)).algorithm.jacobian_reason
+    assert 'out["dF"]' in reason
+    assert "'autograd' was not used" in reason
