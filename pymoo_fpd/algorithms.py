@@ -1,5 +1,6 @@
 """Front Projected Descent and its nonmonotone variant, as pymoo algorithms."""
 
+from functools import partial
 from typing import Any, TypeVar
 
 from pymoo.core.problem import Problem
@@ -13,7 +14,7 @@ from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.evaluation.sources import choose_source
 from pymoo_fpd.method.front import Point
-from pymoo_fpd.method.iteration import Parts, begin, close_monotone, close_nonmonotone, iterate, measure
+from pymoo_fpd.method.iteration import Parts, begin, close_monotone, close_nonmonotone, following, iterate, measure
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.sets import Sets
 from pymoo_fpd.options import OPTION_NAMES, PAPER
@@ -51,7 +52,7 @@ class FrontProjectedDescent(SteppedAlgorithm):
         **options: pymoo's own options, and a True or False for each addition: ``batch``, ``scaling``,
             ``curvature``, ``learn_scales``, ``adaptive_exploration``, ``gap_filling``, ``escape``,
             ``spread_start``, ``ration_jacobians``, ``reject_penalties``, ``keep_best``, ``quasi_newton``,
-            ``eager_jacobians``, ``constraints`` and ``stay_inside``.
+            ``eager_jacobians``, ``constraints``, ``stay_inside`` and ``evolution``.
     """
 
     _option_names = tuple(name for name in OPTION_NAMES if name != "M")
@@ -92,6 +93,11 @@ class FrontProjectedDescent(SteppedAlgorithm):
             return
         # After a fault, the iteration may be done already and only its measurement missing.
         if self._sets.k < self.n_iter - 1:
+            evolution = assembly.choose_evolution(parts)
+            if evolution and evolution.takes_turn(self._sets):
+                _calibrate(oracle, parts, self._sets)
+                self._sets = yield from evolution.generation(self._sets, partial(following, parts, close=self._close))
+                return
             self._sets = yield from self._measured(oracle, parts, self._sets)
             seeker = assembly.choose_seeker(parts) if self._sets.front.violation else None
             self._sets = yield from seeker.iterate(self._sets) if seeker else iterate(parts, self._sets, self._close)
@@ -108,8 +114,11 @@ class FrontProjectedDescent(SteppedAlgorithm):
                 _calibrate(oracle, parts, sets)
         if sets.measured:
             return sets
-        if ledger.source is None or sets.k in _RECHECKS:
+        # A check that fell on a generation of evolution is made up for.
+        last = sets.k - 1 if ledger.checked_at is None else ledger.checked_at
+        if ledger.source is None or any(last < k <= sets.k for k in _RECHECKS):
             yield from choose_source(oracle, sets.front)
+            ledger.checked_at = sets.k
         if ledger.replaced:
             for part in parts.context.listeners:
                 part.on_new_source()

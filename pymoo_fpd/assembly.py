@@ -12,6 +12,8 @@ from pymoo_fpd.additions.constraints.steering import AlongConstraints
 from pymoo_fpd.additions.curvature import BarzilaiBorwein
 from pymoo_fpd.additions.eager_jacobians import EagerSteps
 from pymoo_fpd.additions.escape import Escape
+from pymoo_fpd.additions.evolution.signs import Signs
+from pymoo_fpd.additions.evolution.turns import Evolution, Island
 from pymoo_fpd.additions.gap_filling import GapFilling
 from pymoo_fpd.additions.keep_best import BestFront
 from pymoo_fpd.additions.learn_scales import LearntUnits
@@ -104,7 +106,10 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
     selection: Selection = Thinning(context, options.pop_size)
     knots = _has_knots(options, oracle.layout.m)
     if knots:
-        ration, selection = KnotsFirst(context, ration), VouchedFirst(context, selection, options.pop_size)
+        ration = KnotsFirst(context, ration)
+        # Where F is rough, a line between knots vouches for nothing.
+        if not Island.of(memory).started:
+            selection = VouchedFirst(context, selection, options.pop_size)
     archive = BestFront(context, selection) if options.keep_best else Archive(context)
     rugged = knots and Skeleton.of(memory).rugged
     rivals: list[Proposer] = [Escape(context, units, ration, rugged=rugged)] if options.escape else []
@@ -113,6 +118,9 @@ def choose_parts(options: Options, oracle: Oracle, backend: Backend, memory: Mem
         proposers.insert(0, GapFilling(context, options.pop_size, ration, rivals))
     if knots:
         proposers.append(QuasiNewton(context, units, options.pop_size, rivals, stepper))
+    if options.evolution and options.escape:
+        # It comes first, for escape to get its leads, and so sees what the last generation has found.
+        proposers.insert(0, Evolution(context, oracle, units, Skeleton.of(memory) if knots else None))
     model, explorer = _step_model(options, context, units), _explorer(options, context, units)
     return Parts(context, model, explorer, schedule, ration, selection, archive, proposers)
 
@@ -121,6 +129,11 @@ def choose_seeker(parts: Parts) -> Seeker | None:
     """Return what looks for a first feasible point, if there are constraints."""
     objective = parts.context.objective
     return Seeker(parts, objective) if isinstance(objective, Restoring) else None
+
+
+def choose_evolution(parts: Parts) -> Evolution | None:
+    """Return what makes some of the generations once F proves rough."""
+    return next((proposer for proposer in parts.proposers if isinstance(proposer, Evolution)), None)
 
 
 def _has_knots(options: Options, m: int) -> bool:
@@ -147,11 +160,17 @@ def stationarity(options: Options, memory: Memory, front: Front) -> Stationarity
     if front.violation:
         return Stationarity.unknown()
     first_order = Stationarity.of(front, Bearings.of(memory))
-    return by_knots(Skeleton.of(memory), first_order) if _has_knots(options, front.F.shape[1]) else first_order
+    known = by_knots(Skeleton.of(memory), first_order) if _has_knots(options, front.F.shape[1]) else first_order
+    if not (island := Island.of(memory)).started:
+        return known
+    if Signs.of(memory).misleading:
+        return replace(known, verified=False, busy=island.busy, sampled=False)
+    return replace(known, busy=known.busy or island.busy)
 
 
 def survey(options: Options, memory: Memory, sets: Sets) -> Survey:
     """Gather what the parts know about how far the run has come."""
     # A front without a limit gains a little from every new point, so it is judged by its best hundred.
     F = thinned(sets.answer, options.pop_size or USUAL_SIZE, memory).F
-    return Survey(sets.front, F, stationarity(options, memory, sets.front), options.sigma_at(sets.k))
+    notes = Signs.of(memory).notes()
+    return Survey(sets.front, F, stationarity(options, memory, sets.front), options.sigma_at(sets.k), notes)

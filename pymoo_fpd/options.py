@@ -70,6 +70,7 @@ class Options:
     eager_jacobians: bool = True
     constraints: bool = True
     stay_inside: bool = True
+    evolution: bool = True
 
     def __post_init__(self) -> None:
         require("M", self.M, "a whole number, 0 or more", lambda v: v >= 0, whole=True)

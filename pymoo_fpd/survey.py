@@ -1,5 +1,6 @@
 """What the termination and the verdict know of a run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +56,8 @@ class Survey:
     F: Array
     stationarity: Stationarity
     sigma: float
+    #: Sentences on the roughness that was seen.
+    roughness: Sequence[str] = ()
 
     def is_stationary(self, tol: float) -> bool:
         """Whether the front is shown to have Theta >= -max(tol, sigma_k)."""

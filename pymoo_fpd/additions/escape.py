@@ -139,7 +139,7 @@ class Escape(Proposer):
         life, inside = self.party.life, set(front.undominated([*scouts, *candidates]))
         life.drop(inside)
         staying = [point for point in scouts if self.shelters(point)][:room]
-        joining = [point for point in candidates if point not in inside][: room - len(staying)]
+        joining = [p for p in dict.fromkeys(candidates) if p not in inside and p not in staying][: room - len(staying)]
         life.update(dict.fromkeys(joining, _RUGGED_LIFE if self.rugged else _LIFE))
         self.bearings.theta.drop(joining)  # A parent's theta says nothing about another basin.
         self.party.scouts = (*staying, *joining)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pymoo.core.problem import Problem
@@ -11,6 +12,7 @@ from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
 
 from pymoo_fpd import problems
+from pymoo_fpd.benchmark import rough
 from pymoo_fpd.benchmark.applications import Network, Pendulum, Quadratics, Radiotherapy, Valleys
 from pymoo_fpd.benchmark.constrained import Ball, Cantilever, Control, Portfolio
 from pymoo_fpd.benchmark.synthetic import Crashing, Rescaled, Rotated, Shifted, ShiftedSphere, sphere_front
@@ -23,7 +25,7 @@ class Case:
 
     build: Callable[[int], Problem]
     #: "convex" or "concave" for smooth problems with one local front, "hard" for those with curved or thin
-    #: Pareto sets or with failing evaluations, "multimodal", "application" and "constrained".
+    #: Pareto sets or with failing evaluations, "multimodal", "application", "constrained" and "rough".
     kind: str
     true_front: Callable[[Problem], Array] = lambda problem: problem.pareto_front()
     #: The value of every variable in a single start point, where the usual start is not used.
@@ -111,6 +113,41 @@ def _market(data: Path, number: int) -> Case:
     return Case(lambda seed: Portfolio.read(market), "constrained", lambda p: np.loadtxt(frontier)[:, ::-1] * [1, -1])
 
 
+def _roughened(inner: Callable[[int], Problem], **how: Any) -> Case:
+    return Case(lambda seed: rough.Roughened(inner(seed), seed, **how), "rough")
+
+
+def _landscape(shape: Callable[[Array], Array], n: int) -> Case:
+    return Case(partial(rough.Landscape, shape, n), "rough")
+
+
+_BOWLS = partial(Rotated, 30, 1.0)
+#: The rough problems that the defaults were tuned on.
+_ROUGH = {
+    **{f"rastrigin-{n}": _landscape(rough.rastrigin, n) for n in (10, 40)},
+    **{name: CASES[name] for name in ("ripples-10", "ripples-sphere-10", "uf4-30", "uf5-30", "uf6-30")},
+    "terraced-20": _landscape(rough.terraced, 20),
+    "vessel-4": _application(rough.Vessel, "rough"),
+    "forest-8": _application(lambda: rough.Forest(Rotated(8, 10.0, size=0.6)), "rough"),
+    "rounded-30": _roughened(_BOWLS, rounding=0.01),
+    "stock-convex-20": _roughened(partial(Shifted, 20, 0.5), levels=12),
+    **{f"noisy-30-1e-{k}": _roughened(_BOWLS, noise=10.0**-k) for k in (2, 3)},
+    "noisy-concave-15": _roughened(partial(Shifted, 15, 2.0), noise=0.01),
+}
+#: Those that were first run after the tuning.
+_UNSEEN = {
+    "creased-25": _landscape(rough.creased, 25),
+    "griewank-15": _landscape(rough.griewank, 15),
+    "rastrigin-80": _landscape(rough.rastrigin, 80),
+    "rounded-concave-12": _roughened(partial(Shifted, 12, 2.0), rounding=0.03),
+    "stock-rotated-16": _roughened(partial(Rotated, 16, 100.0), levels=40),
+    "stock-cantilever-10": _roughened(lambda seed: Cantilever(10), levels=20),
+    "noisy-sphere-10": _roughened(partial(ShiftedSphere, 10), noise=0.02),
+    "noisy-in-ball-20": _roughened(partial(Ball, 20), noise=0.003),
+    "noisy-rotated-10": _roughened(partial(Rotated, 10, 100.0), noise=0.05),
+}
+
+
 @cache
 def case_sets(data: Path | None = None) -> dict[str, dict[str, Case]]:
     """Return the sets of cases. The OR-Library's portfolios are among them if a folder of data has their files."""
@@ -128,7 +165,8 @@ def case_sets(data: Path | None = None) -> dict[str, dict[str, Case]]:
         **{name: _pymoos(name, data) for name in ("bnh", "srn", "tnk", "osy", "truss2d", "welded_beam")},
     }
     suites = [*(f"ctp{k}" for k in range(1, 9)), *(f"mw{k}" for k in range(1, 15)), "c1dtlz1", "c2dtlz2", "c3dtlz4"]
-    return {"bounds": CASES, "constrained": constrained, "ctp-mw": {name: _pymoos(name, data) for name in suites}}
+    ctp_mw = {name: _pymoos(name, data) for name in suites}
+    return {"bounds": CASES, "constrained": constrained, "ctp-mw": ctp_mw, "rough": {**_ROUGH, **_UNSEEN}}
 
 
 def all_cases(data: Path | None = None) -> dict[str, Case]:

@@ -20,6 +20,7 @@ from pymoo_fpd.additions.spread_start import SpreadStart
 from pymoo_fpd.benchmark.cases import CASES, all_cases, start_of, target_for
 from pymoo_fpd.benchmark.epsilon import EpsilonConstraint
 from pymoo_fpd.benchmark.excess import end_gap, excess
+from pymoo_fpd.benchmark.rough import Roughened
 from pymoo_fpd.benchmark.scalarisation import AdaptiveWeights, WeightedSums
 from pymoo_fpd.benchmark.store import Run, UsageError
 from pymoo_fpd.common import Array, reading
@@ -119,6 +120,8 @@ def _follow(
             algorithm.next()
         elapsed += time.perf_counter() - began
         F, n_eval = algorithm.opt.get("F"), algorithm.evaluator.n_eval
+        if isinstance(algorithm.problem, Roughened):
+            F = algorithm.problem.true_values(algorithm.opt.get("X"))
         F = F[np.isfinite(F).all(axis=1) & algorithm.opt.get("feas")]
         kept = F if n_eval <= evals else kept
         rows.append((elapsed, n_eval, np.nan_to_num(reading(lambda: algorithm.n_jac)), score(F)))

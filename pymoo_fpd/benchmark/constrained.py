@@ -3,6 +3,7 @@
 All are plain NumPy without derivatives, as a user would write them.
 """
 
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -111,8 +112,8 @@ class Control(Problem):
                 response = self.STEP * np.linalg.inv(np.eye(count) - np.diag(slopes, -1))
                 target = np.append(self.wanted - states + response @ controls(states), np.zeros(count))
                 u = lsq_linear(np.vstack([response, weight * np.eye(count)]), target, (-5, 5), "bvls").x
-                for t in range(count):
-                    states[t] = self._drift(states[t - 1] if t else np.float64(1.0)) + self.STEP * u[t]
+                steps = accumulate(u, lambda state, push: self._drift(state) + self.STEP * push, initial=np.ones(()))
+                states = np.array(list(steps)[1:])
             X.append(np.append(states, u))
         return moocore.filter_dominated(self.evaluate(np.array(X))[0])
 

@@ -25,8 +25,12 @@ _LINE_LENGTHS = (2e-6, 1e-4, 5e-3)
 _OUTLIER = 100
 #: With fewer distinct values, the line shows only that F is rounded, to at most the second share.
 _DISTINCT, _COARSEST_ROUNDING = 4, 1e-4
+#: Values that span this many times their noise lie on a slope.
+_SLOPING = 10
 #: More noise than this would ask for steps so long that they measure curvature.
-_MOST_NOISE = 1e-3
+_MOST_NOISE = 1e-2
+#: From this noise on, differences are central, with steps of this many times its cube root.
+CENTRAL, _CENTRAL_STEP = 1e-5, 0.6
 #: The noisier F is, the more of its range a variable counts as: this many times the root of the noise.
 _NOISY_SIZE = 1e3
 #: A step spans at least this many floats.
@@ -71,7 +75,9 @@ def measure_precision(channel: Channel, box: Box, x: Array, random: np.random.Ge
             if len(np.unique(values)) >= _DISTINCT:
                 change = values - values[0]
                 residual = change - np.polyval(np.polyfit(t[good], change, 2), t[good])
-                size = max(np.abs(values).max(), np.ptp(values) / length)
+                size = np.abs(values).max()
+                # The line's slope tells the size of an output near zero, unless noise is all that the line shows.
+                size = max(size, np.ptp(values) / length) if np.ptp(values) > _SLOPING * residual.std() else size
                 noise, waiting[j] = max(noise, 2 * float(residual.std() / size)), False
             elif np.ptp(values) > 0:
                 noise = max(noise, min(_COARSEST_ROUNDING, float(np.ptp(values) / np.abs(values).max())))
@@ -90,12 +96,16 @@ def difference_jacobians(
     root = np.sqrt(noise)
     sizes = box.sizes(X, float(np.clip(_NOISY_SIZE * root, _LEAST_SIZE, 1.0)))
     H = np.maximum(root * sizes, _LEAST_FLOATS * np.spacing(np.abs(X)))
+    if noise >= CENTRAL:
+        H = _CENTRAL_STEP * np.cbrt(noise) * sizes
     scale = np.maximum(np.abs(F), magnitude)
     J = np.zeros((*F.shape, X.shape[1]))
     rows, columns = np.repeat(np.arange(len(X)), len(box.movable)), np.tile(box.movable, len(X))
     steps = H[rows, columns]
     for attempt in range(_SOUNDINGS if sounding else 1):
         quotients = yield from _quotients(channel, box, X, F, scale, rows, columns, steps)
+        if noise >= CENTRAL:
+            quotients = (quotients + (yield from _quotients(channel, box, X, F, scale, rows, columns, -steps))) / 2
         found = np.isfinite(quotients).all(axis=1) | (attempt == 0)
         J[rows[found], :, columns[found]] = quotients[found]
         faint = (np.abs(quotients) * steps[:, None] <= root / _DEEPER * scale[rows]).all(axis=1)
@@ -117,7 +127,9 @@ def _quotients(
     x = X[rows, columns]
     lo, above = box.steps(x, columns)
     below = -lo
-    steps = np.where((above >= steps) | (above >= below), np.minimum(steps, above), -np.minimum(steps, below))
+    sign, steps = np.sign(steps), np.abs(steps)
+    ahead, behind = np.where(sign > 0, above, below), np.where(sign > 0, below, above)
+    steps = sign * np.where((ahead >= steps) | (ahead >= behind), np.minimum(steps, ahead), -np.minimum(steps, behind))
     result, todo = np.full((len(rows), channel.layout.total), np.nan), np.arange(len(rows))
     for factor in _RETRIES:
         end = x + factor * steps

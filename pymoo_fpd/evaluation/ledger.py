@@ -24,6 +24,8 @@ class Ledger:
     lacks_dF: bool = False
     #: Whether the user's function was set aside, for leaving out the constraints.
     partial_function: bool = False
+    #: The iteration at which it was last checked.
+    checked_at: int | None = None
     #: Why each source that was passed over is not in use.
     reasons: dict[str, str] = field(default_factory=dict)
     #: The fewest operations of a trace that was confirmed, and the points at which no trace could be.

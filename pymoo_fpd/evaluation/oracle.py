@@ -8,7 +8,7 @@ import numpy as np
 
 from pymoo_fpd.common import Array, chunks, warn
 from pymoo_fpd.evaluation.channel import Channel, Traced, padded
-from pymoo_fpd.evaluation.differences import BATCH_ROWS, difference_jacobians, measure_precision
+from pymoo_fpd.evaluation.differences import BATCH_ROWS, CENTRAL, difference_jacobians, measure_precision
 from pymoo_fpd.evaluation.individuals import Batch
 from pymoo_fpd.evaluation.layout import Layout, outputs
 from pymoo_fpd.evaluation.leaks import confirmed
@@ -81,7 +81,11 @@ class Oracle:
 
     @property
     def jacobian_cost(self) -> int:
-        return max(1, len(self.box.movable)) if self.ledger.source == DIFFERENCES else 1
+        return self._cost_of_differences if self.ledger.source == DIFFERENCES else 1
+
+    @property
+    def _cost_of_differences(self) -> int:
+        return max(1, len(self.box.movable)) * (2 if (self.ledger.noise or 0) >= CENTRAL else 1)
 
     @property
     def jacobians(self) -> Notes[Array]:
@@ -243,8 +247,8 @@ class Oracle:
             self.ledger.n_jac += 1
 
     def _differentiate_numerically(self, points: Sequence[Point]) -> Evaluating[None]:
-        channel, cost = self.channel, max(1, len(self.box.movable))
         yield from self.learn_noise(points[0].x)
+        channel, cost = self.channel, self._cost_of_differences
         for part in chunks(len(points), self.layout.total * self.box.n_var, at_most=BATCH_ROWS // cost):
             # Half a Jacobian is worth nothing, so none is begun that the budget cannot finish.
             group = points[part][: channel.afford(len(points[part]), cost)]

@@ -75,7 +75,12 @@ def iterate(parts: Parts, sets: Sets, close: Closing) -> Evaluating[Sets]:
     leads: list[Point] = []
     for proposer in parts.proposers:
         hat = yield from proposer.propose(sets, hat, leads)
+    return following(parts, sets, hat, close)
 
+
+def following(parts: Parts, sets: Sets, hat: Front, close: Closing) -> Sets:
+    """Steps 17 and 18: return the next sets, from the finished X-hat."""
+    context = parts.context
     M = context.parameters.M
     corner = np.maximum(sets.corner, hat.F.max(axis=0))
     window = (*sets.window, sets.front)[-M:] if M else ()

@@ -9,7 +9,7 @@ from pymoo.termination.max_time import TimeBasedTermination
 from pymoo_fpd.evaluation.budget import parts_of, walk
 from pymoo_fpd.evaluation.layout import Layout
 from pymoo_fpd.evaluation.ledger import DIFFERENCES, Ledger
-from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.front import Point
 from pymoo_fpd.region.box import Box
 from pymoo_fpd.region.constraints import Constraints
 from pymoo_fpd.run.admission import admit
@@ -38,12 +38,12 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
         reason = "Stalled: the violation has stopped falling" if reason == _SETTLED else reason
         return False, " ".join([f"{reason}.", missed, *_evaluations(ledger)])
     stationary = survey.is_stationary(ours[0].tol if ours else STATIONARY)
-    doubt = _doubt(survey.front, ledger, admit(algorithm.problem))
+    doubt = _doubt(survey, ledger, admit(algorithm.problem))
     size, unmeasured = len(algorithm.opt), int((~survey.stationarity.measured).sum())
     notes = [doubt] if doubt else []
     if reason == _SETTLED and (doubt or not stationary):
         reason = "Stalled: the front has stopped improving"
-        notes = notes or _observed(survey.stationarity)
+        notes = notes or ([] if survey.roughness else _observed(survey.stationarity))
     if algorithm.n_jac == 0 and reason in (_EVALUATIONS, _LEFTOVER):
         notes.append(
             "The budget was too small for a single Jacobian, which by finite differences takes "
@@ -51,7 +51,7 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
         )
     if size == 1 and converged and not doubt and algorithm.pop_size != 1:
         notes.append("One point means that the objectives do not conflict, or that the front has collapsed.")
-    notes += _evaluations(ledger)
+    notes += [*survey.roughness, *_evaluations(ledger)]
     state = f"{'' if stationary else 'not shown to be '}stationary (Theta = {algorithm.Theta:.2g}"
     state += f", with {unmeasured} not measured" if unmeasured else ""
     state += ")" if survey.stationarity.verified else ", not verified)"
@@ -115,16 +115,17 @@ def _observed(known: Stationarity) -> list[str]:
     return []
 
 
-def _doubt(front: Front, ledger: Ledger, box: Box) -> str | None:
+def _doubt(survey: Survey, ledger: Ledger, box: Box) -> str | None:
     """Return why stationarity would mean nothing in this run, if there is a reason."""
     if ledger.refuted:
         return "Its Jacobians disagree with finite differences."
+    front = survey.front
     known = [ledger.jacobians[point] for point in front if point in ledger.jacobians]
-    flat = bool(known) and not any(J.any() for J in known)
+    flat = bool(known) and not survey.roughness and not any(J.any() for J in known)
     # One point without a gradient is a common minimum, if the ground around it slopes or nothing can move.
     if flat and (len(front) > 1 or not ledger.sloping) and len(box.movable):
         return (
             "F is flat around every point, so gradients gave no guidance. If that is a penalty, pass a valid point "
-            "as sampling; if F has steps, use NSGA2."
+            "as sampling."
         )
     return None

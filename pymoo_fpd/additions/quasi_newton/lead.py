@@ -18,8 +18,8 @@ from pymoo_fpd.additions.quasi_newton.filling import Filler
 from pymoo_fpd.additions.quasi_newton.secants import Secants
 from pymoo_fpd.additions.quasi_newton.skeleton import Skeleton
 from pymoo_fpd.additions.quasi_newton.stepper import Stepper
-from pymoo_fpd.additions.quasi_newton.waves import is_wavy
 from pymoo_fpd.additions.units import Units
+from pymoo_fpd.additions.waves import is_wavy
 from pymoo_fpd.common import USUAL_SIZE, Array
 from pymoo_fpd.geometry import gain_in_volume, normalised
 from pymoo_fpd.method.choices import Proposer
@@ -111,11 +111,14 @@ class QuasiNewton(Proposer):
         """Look for waves, once: after the sketch, or sooner if that is proving so dear that the look hardly counts."""
         skeleton = self.skeleton
         due = skeleton.level > SKETCH or skeleton.cost >= _BEFORE_WAVES
-        if skeleton.sounded or not (due and skeleton.knots):
+        # By differences, even the first descent is too dear to wait for.
+        known = skeleton.knots or skeleton.descents * (self.context.objective.jacobian_cost > 1)
+        if skeleton.sounded or not (due and known):
             return False
-        wavy = yield from is_wavy(self.context, self.units, skeleton.knots[len(skeleton.knots) // 2])
+        knot = known[len(known) // 2]
+        skeleton.wavy = yield from is_wavy(self.context, self.units, knot.point, knot.weights)
         skeleton.sounded = True
-        return wavy
+        return skeleton.wavy
 
     def _is_upset(self, front: Front) -> bool:
         """Whether a point that the knots did not make has beaten one that had ended for good."""

@@ -75,8 +75,9 @@ class Skeleton:
     toured: bool = False
     #: Whether they found a front of one point, and it is one point still. It has no extent to measure gains against.
     lone: bool = False
-    #: Whether F has been looked at for waves.
+    #: Whether F has been looked at for waves, and whether it has any.
     sounded: bool = False
+    wavy: bool = False
     #: How far each objective's median lay above its least value at the start points (m,).
     spread: Array | None = None
 
@@ -121,7 +122,7 @@ class Skeleton:
     def start_over(self, waiting: int | None) -> None:
         """Forget the knots."""
         fresh = Skeleton(begun=self.begun, defeats=self.defeats, upsets=self.upsets, spread=self.spread)
-        fresh.waiting, fresh.toured, fresh.sounded = waiting, self.toured, self.sounded
+        fresh.waiting, fresh.toured, fresh.sounded, fresh.wavy = waiting, self.toured, self.sounded, self.wavy
         vars(self).update(vars(fresh))
 
     def frame(self, hat: Front) -> Frame:
