@@ -128,6 +128,9 @@ def _parser() -> argparse.ArgumentParser:
         help="a budget of evaluations instead, which gives the same results on any machine",
     )
     sub.add_argument(
+        "--evals-per-variable", type=count, metavar="K", help="add K evaluations to --evals for each variable"
+    )
+    sub.add_argument(
         "--solver",
         action="append",
         default=[],
@@ -193,7 +196,9 @@ def _paper(args: argparse.Namespace) -> str:
         paper.factory_at(path)
         extra[name] = path
     seconds = None if args.evals else args.seconds or (0.25 if args.quick else 5.0)
-    settings = {"command": "paper", "seconds": seconds, "evals": args.evals}
+    if args.evals_per_variable and not args.evals:
+        raise UsageError("--evals-per-variable adds to a budget of evaluations. Give --evals too.")
+    settings = {"command": "paper", "seconds": seconds, "evals": args.evals, "per_variable": args.evals_per_variable}
     jobs = paper.jobs_for(names, sizes, extra)
     runs = run_all(partial(paper.run_job, settings), jobs, Store(args.out, settings), args.workers)
     print("Drawing the figures.", file=sys.stderr)

@@ -134,7 +134,7 @@ _ROUGH = {
     **{f"noisy-30-1e-{k}": _roughened(_BOWLS, noise=10.0**-k) for k in (2, 3)},
     "noisy-concave-15": _roughened(partial(Shifted, 15, 2.0), noise=0.01),
 }
-#: Those that were first run after the tuning.
+#: Those that were run near the end of the tuning, and then those that were first run after it.
 _UNSEEN = {
     "creased-25": _landscape(rough.creased, 25),
     "griewank-15": _landscape(rough.griewank, 15),
@@ -145,6 +145,10 @@ _UNSEEN = {
     "noisy-sphere-10": _roughened(partial(ShiftedSphere, 10), noise=0.02),
     "noisy-in-ball-20": _roughened(partial(Ball, 20), noise=0.003),
     "noisy-rotated-10": _roughened(partial(Rotated, 10, 100.0), noise=0.05),
+    "creased-8": _landscape(rough.creased, 8),
+    "griewank-50": _landscape(rough.griewank, 50),
+    "stock-sphere-12": _roughened(partial(ShiftedSphere, 12), levels=9),
+    "noisy-convex-40": _roughened(partial(Shifted, 40, 0.5), noise=0.004),
 }
 
 

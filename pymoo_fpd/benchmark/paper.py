@@ -73,11 +73,12 @@ def run_job(settings: dict[str, Any], job: dict[str, Any]) -> Run:
         algorithm = FrontProjectedDescent.paper(**options)
     else:
         algorithm = NonmonotoneFPD.paper(M=MEMORIES[job["solver"]], **options)
-    budget = ("n_eval", settings["evals"]) if settings["evals"] else ("time", settings["seconds"])
+    evaluations = settings["evals"] and settings["evals"] + (settings.get("per_variable") or 0) * job["n"]
+    budget = ("n_eval", evaluations) if evaluations else ("time", settings["seconds"])
     res = minimize(problem, algorithm, budget, seed=0, copy_algorithm=False)
     F = np.array(res.F, dtype=float, ndmin=2)
     if F.shape[1:] != (problem.n_obj,) or not np.isfinite(F).all():
         raise ValueError("The solver returned no finite front.")
-    evaluations, step = line_search_means(algorithm)
-    values = {"evals_per_search": evaluations, "mean_step": step, "n_eval": int(algorithm.evaluator.n_eval)}
+    per_search, step = line_search_means(algorithm)
+    values = {"evals_per_search": per_search, "mean_step": step, "n_eval": int(algorithm.evaluator.n_eval)}
     return Run({**values, "n_gen": int(algorithm.n_gen) - 1, "time": res.exec_time}, {"F": F})

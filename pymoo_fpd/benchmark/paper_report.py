@@ -21,6 +21,8 @@ from pymoo_fpd.problems import UF2
 
 #: Each metric, and whether higher is better.
 METRICS = {"purity": True, "hypervolume gap": False, "N_f^m": False, "alpha^m": True}
+#: The factors at which the tables read the performance profiles.
+_TAUS = (1.1, 2, 10)
 _TITLES = {"N_f^m": "$N_f^m$", "alpha^m": r"$\alpha^m$"}
 
 Instances = dict[tuple[str, int], dict[str, Run]]
@@ -76,7 +78,7 @@ def _scores(instances: Instances, solvers: list[str]) -> Scores:
 
 
 def _table(title: str, scores: Scores) -> str:
-    """Return each solver's share of wins and its median, and a sign test for each pair of solvers."""
+    """Return each solver's share of wins, its median and its profile, and a sign test for each pair of solvers."""
     names, rows = list(scores["purity"]), []
     pairs = list(combinations(names, 2))
     for metric, higher in METRICS.items():
@@ -90,8 +92,10 @@ def _table(title: str, scores: Scores) -> str:
         for a, b in pairs:
             wins, losses = int((costs[a] < costs[b]).sum()), int((costs[b] < costs[a]).sum())
             cells.append(f"{wins} : {losses}, p = {binomtest(wins, wins + losses).pvalue if wins + losses else 1:.2g}")
-        rows.append([metric, *cells])
+        profile = performance_profile(values, _TAUS, higher_is_better=higher)
+        rows.append([metric, *cells, *(" / ".join(f"{share:.0%}" for share in profile[s]) for s in names)])
     header = ["metric", *(f"{name}: best on (median)" for name in names), *(f"wins, {a} : {b}" for a, b in pairs)]
+    header += [f"{name}: within {' / '.join(map(str, _TAUS))} times the best" for name in names]
     return f"### {title} ({len(scores['purity'][names[0]])})\n\n{markdown(header, rows)}\n"
 
 
