@@ -1,4 +1,4 @@
-"""Among many local fronts, let NSGA-II find the basin, and front descent finish the job."""
+"""Finish a run of NSGA-II by front descent, which starts from its population."""
 
 import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2

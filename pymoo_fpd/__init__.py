@@ -1,4 +1,4 @@
-"""Front Projected Descent for pymoo: gradient-based Pareto fronts under box bounds."""
+"""Front Projected Descent for pymoo: gradient-based Pareto fronts, under bounds and constraints."""
 
 from pymoo_fpd.algorithms import FrontProjectedDescent, NonmonotoneFPD
 from pymoo_fpd.callbacks import Recorder

@@ -34,14 +34,15 @@ _RECHECKS = (8, 32, 128, 512)
 class FrontProjectedDescent(SteppedAlgorithm):
     """Front Projected Descent (FPD): the paper's Algorithm 1, with this project's additions.
 
-    One generation is one set iteration, and ``pop`` is X^k at ``n_gen == k + 1``. ``opt`` and ``res.F`` hold
-    the best front so far. ``paper()`` gives the published algorithm alone.
+    It takes continuous problems of two or more objectives, under bounds and constraints. One generation moves the
+    whole front, which is ``pop``. ``opt`` and ``res.F`` hold the best front so far. ``paper()`` gives the published
+    algorithm alone. theta is 0 at a point that no small step can improve, and negative elsewhere.
 
     Args:
         alpha0: The first step of every line search, in (1e-7, 1].
         delta: The factor by which a rejected step shrinks, in (0, 1).
         gamma: The share of the predicted decrease that a step must achieve, in (0, 1).
-        sigma: Points with theta >= -sigma are not refined. A number, or a function of k.
+        sigma: Points with theta >= -sigma are not refined. A number, or a function of the iteration k.
         crowding_quantile: Points explore if their crowding distance reaches this quantile; 0 lets all.
         sampling: A pymoo ``Sampling``, a ``Population``, or points (N, n) or (n,) as an array or list.
         pop_size: The most points in the front, or None for no limit.

@@ -55,3 +55,8 @@ def test_ci_runs_the_readmes_test_command():
     command = (ROOT / ".ci" / "run").read_text().splitlines()[-1]
     assert "pytest" in command
     assert command in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_the_reference_is_what_the_docstrings_say():
+    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    assert made["PAGE"].read_text(encoding="utf-8") == made["page"](), "Run python docs/make_reference.py."

@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(
         "compare",
         "Compare with NSGA-II and SciPy loops",
-        "compare.md, compare.csv, convergence.png and fronts.png",
+        "compare.md, compare.csv, summary.png, convergence.png and fronts.png",
         list(CASES),
     )
     sub.add_argument(

@@ -129,7 +129,7 @@ class FrontAlgorithm(LoopwiseAlgorithm, Surveyed):
 
     @property
     def reference_set(self) -> Population | None:
-        """C^k, for the X^k in ``pop``. In the monotone method the two are the same."""
+        """The front that steps are judged against, the paper's C^k. In the monotone method it is ``pop``."""
         if self._sets is None:
             return self._status.readings.reference_set
         return self._showcase.population(self._sets.reference, self._sets.k + 1, Layout(self.problem))
