@@ -19,9 +19,7 @@ Shapes use n for the variables, m for the objectives, and B or N for a number of
 def prose(thing):
     """Return a docstring as Markdown, with its arguments as a list."""
     text = inspect.cleandoc(thing.__doc__).replace("``", "`")
-    text = re.sub(
-        r"^(Args|Returns):\n", lambda found: f"{found[1].replace('Args', 'Arguments')}:\n\n", text, flags=re.M
-    )
+    text = text.replace("Args:\n", "Arguments:\n\n").replace("Returns:\n", "Returns:\n\n")
     text = re.sub(r"^    (\*{0,2}\w+): ", r"- `\1`: ", text, flags=re.M)
     return re.sub(r"^ {4}", "", re.sub(r"^ {8}", "  ", text, flags=re.M), flags=re.M)
 

@@ -128,9 +128,12 @@ class Oracle:
         channel, source = self.channel, str(self.ledger.source)
         if channel.afford(len(X)) < len(X) or not channel.recorded("may trace", self.may_trace):
             return None
+        self._doubting = False
         answer = yield from self.trace(source, X)
         if isinstance(answer, str):
             self.fall_back(answer)
+            return None
+        if self._doubting:  # Its values may be as wrong as its Jacobians.
             return None
         J = np.where(self.box.width > 0, answer.J, 0.0)
         return Batch(answer.F.copy(), [jacobian.copy() for jacobian in J], answer.extras)
@@ -144,7 +147,7 @@ class Oracle:
         if isinstance(answer, str) or checking or source != "autograd":
             return answer
         J = yield from confirmed(self.channel, self.box, self.ledger, X, answer, self.sizes)
-        self._doubting |= bool((np.isnan(J) & ~np.isnan(answer.J)).any()) and not self.exhausted
+        self._doubting |= bool((np.isnan(J) & ~np.isnan(answer.J)).any())
         return answer._replace(J=J)
 
     def adopt(self, point: Point, jacobian: Array | None) -> Point:
@@ -212,6 +215,7 @@ class Oracle:
                 for part in chunks(len(missing), self.layout.total * self.box.n_var):
                     yield from self._differentiate_exactly(missing[part], shift)
             missing, singular = [p for p in missing if p not in known] + singular, []
+        self._doubting &= not self.exhausted
         self.ledger.unconfirmed += self._doubting
         if self._doubting and self.ledger.unconfirmed >= _UNCONFIRMED and self.wanted == "auto":
             self.fall_back(LEAKED)

@@ -27,8 +27,8 @@ class Repairing:
         if self.repair is None or not len(X):
             return X
         result = self.repair(self.problem, unevaluated(X), random_state=self.random)
-        repaired = np.array([individual.X for individual in result], dtype=float)
-        if repaired.shape != X.shape or not np.isfinite(repaired).all():
+        repaired = np.array([individual.X for individual in result])  # Whole numbers stay so, as indices must.
+        if repaired.shape != X.shape or not np.isfinite(repaired.astype(float)).all():
             raise ValueError(
                 f"repair turned points of shape {X.shape} into shape {repaired.shape}, or into NaN or inf. It must "
                 "return one finite point for each, also where all variables are on their bounds."

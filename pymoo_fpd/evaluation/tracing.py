@@ -90,11 +90,11 @@ def outputs_and_jacobian(
 
     with _tracing(backend), np.errstate(all="ignore"):
         if backend == "jax":
-            parts, gradients, record = _with_jax(values, x.copy(), shapes)
+            parts, gradients, record = _with_jax(values, x.astype(float), shapes)
         else:
             from pymoo_fpd.evaluation.autodiff.reverse import differentiated
 
-            parts, gradients, record = differentiated(values, x.copy(), shapes, allowance)
+            parts, gradients, record = differentiated(values, x.astype(float), shapes, allowance)
     further.update({name: np.asarray(part, dtype=float) for name, part in zip(sizes, parts, strict=True)})
     return further, np.stack(gradients, axis=-2).astype(float, copy=False), record
 

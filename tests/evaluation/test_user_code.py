@@ -173,6 +173,45 @@ def test_a_term_that_loses_its_gradient_only_near_the_front_is_noticed():
     assert res.F[:, 0].min() == pytest.approx(1.1**2 * 10 / 11, abs=2e-3)
 
 
+def renamed(x):
+    F = alias = np.array(pair(x))
+    alias += np.array([1.0, 2.0])
+    return F
+
+
+def through_a_view(x):
+    F = np.array(pair(x))
+    first = F[:1]
+    first += 1.0
+    return F
+
+
+def on_a_copy(x):
+    y = x.copy()
+    y -= A
+    return [np.sum(y**2), np.sum((x - B) ** 2)]
+
+
+@pytest.mark.parametrize(("f", "source"), [(renamed, "autograd"), (on_a_copy, "autograd"), (through_a_view, FD)])
+@pytest.mark.filterwarnings("ignore:Jacobians from 'autograd' have stopped")
+def test_arithmetic_in_place_means_what_it_does_in_numpy(f, source):
+    res = run(Script(f), None)
+    assert np.allclose(res.F, [f(x) for x in res.X])
+    assert quality(bowls(res.X)) > 0.99
+    assert res.algorithm.jacobian_source == source
+
+
+def test_a_log_in_a_functions_closure_becomes_true_numbers():
+    rows = []
+
+    def f(x):
+        rows.append({"F": pair(x)})
+        return rows[-1]["F"]
+
+    assert run(Script(f)).algorithm.jacobian_source == "autograd"
+    assert len(json.loads(json.dumps(rows))) == len(rows)
+
+
 def test_conversions_keep_the_trace_whole():
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
     res = run(Script(lambda x: np.array([np.sum((Q @ np.array(x) - c) ** 2) for c in (0, 1)]), n_var=40))

@@ -12,6 +12,7 @@ from pymoo.core.evaluator import Evaluator
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.repair import NoRepair, Repair
 from pymoo.operators.crossover.sbx import SBX
+from pymoo.operators.repair.rounding import RoundingRepair
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
@@ -120,6 +121,13 @@ def test_every_evaluated_point_is_repaired(jacobian):
     assert res.algorithm.jacobian_source == ("autograd" if jacobian == "auto" else jacobian)
     assert len(sums) == evaluator.n_eval
     assert np.allclose(sums, 1)
+
+
+def test_a_repair_may_give_whole_numbers():
+    costs = np.arange(6.0) ** 2
+    problem = Logged(lambda X: np.column_stack([costs[X[:, 0]], 5 - X[:, 0] + X[:, 1]]), n_var=2, xl=0, xu=5)
+    res = minimize(problem, NonmonotoneFPD(repair=RoundingRepair()), ("n_eval", 600), seed=0)
+    assert res.X.tolist() == [[k, 0] for k in range(6)]
 
 
 def test_a_repair_is_chained_to_dF_and_to_a_warm_start():

@@ -1,6 +1,7 @@
 """The traced arrays that a user's code gets. They print, convert and pickle as their plain values."""
 
 import json
+import operator
 import os
 import sys
 from collections.abc import Callable
@@ -40,6 +41,21 @@ def _passing_on(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
     return lambda self, *args: function(_leaked(self, kind), *args)
 
 
+def _in_place(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Return ``+=`` or its like, which changes an array under all its names. autograd's own only rebinds one."""
+
+    def changed(box: Any, other: Any) -> Any:
+        result = operation(box, other)
+        if type(box._value) is not np.ndarray or type(result) is not Traced:
+            return result
+        if box._value.base is not None or id(box._value) in box._trace.viewed:
+            box._trace.leaks.add(NUMBER)  # NumPy would change the arrays that share its memory too.
+        box._value, box._node = result._value, result._node
+        return box
+
+    return changed
+
+
 class Traced(ArrayBox):
     """An array or a number of one of this package's traces."""
 
@@ -49,13 +65,17 @@ class Traced(ArrayBox):
     __float__, __int__, __round__ = (_passing_on(function, NUMBER) for function in (float, int, round))
     __hash__ = _passing_on(hash, NUMBER)
 
+    __iadd__, __isub__, __imul__, __itruediv__, __ipow__, __imod__, __imatmul__ = (
+        _in_place(getattr(operator, name)) for name in ("add", "sub", "mul", "truediv", "pow", "mod", "matmul")
+    )
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         value = _leaked(self, NUMBER)
         return (float, (value,)) if type(value) is float else value.__reduce_ex__(protocol)
 
     def copy(self, *args: Any, **kwargs: Any) -> "Traced":
-        """Return the array itself, which nothing can change."""
-        return self
+        """Return a copy that is still traced."""
+        return self * 1
 
     __copy__ = __deepcopy__ = copy
 
@@ -79,7 +99,7 @@ class Traced(ArrayBox):
         if function.__name__ in _WRITERS:
             return function(*_leaked(args, TEXT), **{key: _leaked(value, TEXT) for key, value in kwargs.items()})
         if function is np.copy:
-            return self
+            return self.copy()
         twin = _TWINS.get(function.__module__, {}).get(function.__name__)
         # An autograd primitive sees traced values only among its positional arguments, not inside lists.
         if twin is not None and (not hasattr(twin, "fun") or any(map(isbox, args))):
@@ -119,7 +139,7 @@ def _keeping_the_trace(convert: Callable[..., Any]) -> Callable[..., Any]:
             in_library = any(folder in caller.f_code.co_filename for folder in _LIBRARIES)
             if not in_library or str(caller.f_globals.get("__name__")).startswith("pymoo"):
                 if type(args[0]) is Traced:
-                    return args[0]
+                    return args[0].copy() if convert.__name__ == "array" else args[0]
                 if convert(plain(args[0])).dtype.kind == "f":
                     return anp.array(args[0])
         return convert(*args, **kwargs)

@@ -6,8 +6,9 @@ ones that are within reach of the problem are then replaced for good.
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
-from types import FunctionType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -61,15 +62,31 @@ def relic_class(base: type, kind: type) -> type:
 
 
 def replace_within(problem: Any, count: int) -> None:
-    """Replace what a trace of ``count`` points has left in a problem, and in its module's variables."""
+    """Replace what a trace of ``count`` points has left in a problem, its functions, and their modules."""
     search = _Search(count)
     search.replaced(vars(problem), _DEPTH, everything=True)
-    search.replaced(getattr(problem._evaluate, "__globals__", None), _DEPTH, everything=True)
+    for method in (problem._evaluate, *vars(type(problem)).values()):
+        search.replaced(method, _DEPTH)
 
 
 class _Search:
     def __init__(self, count: int) -> None:
         self.latest, self.effort = _LATEST * count, _EFFORT * count
+        self.functions: set[Any] = set()
+
+    def _behind(self, function: Any) -> None:
+        """Replace within the variables that a function names: those that it encloses, and its module's."""
+        if function in self.functions or not isinstance(function, FunctionType):
+            return
+        self.functions.add(function)
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # It is empty.
+                if (new := self.replaced(old := cell.cell_contents, _DEPTH)) is not old:
+                    cell.cell_contents = new
+        variables = function.__globals__
+        for name in sorted(variables.keys() & function.__code__.co_names):
+            if (new := self.replaced(old := variables[name], _DEPTH)) is not old:
+                variables[name] = new
 
     def replaced(self, value: Any, depth: int, *, everything: bool = False) -> Any:
         """Return the value, or its plain twin, after replacing what it holds."""
@@ -92,6 +109,8 @@ class _Search:
                     old = value[key]
                     if (new := self.replaced(old, depth - 1)) is not old:
                         value[key] = new
-        elif not isinstance(value, type | ModuleType | FunctionType) and not kind.__module__.startswith("pymoo"):
+        elif isinstance(value, FunctionType | MethodType):
+            self._behind(getattr(value, "__func__", value))
+        elif not isinstance(value, type | ModuleType) and not kind.__module__.startswith("pymoo"):
             self.replaced(getattr(value, "__dict__", None), depth - 1)
         return value

@@ -57,11 +57,14 @@ class Tape(float):
         self.rows, self.allowance = rows, allowance
         self.boxes: list[Any] = []
         self.leaks: set[str] = set()
+        #: The identities of the arrays that others are views of.
+        self.viewed: set[int] = set()
         self._inspection = _INSPECTION
 
     def note(self, box: Any) -> None:
         """Take note of an operation's result."""
         self.boxes.append(box)
+        self.viewed.add(id(getattr(box._value, "base", None)))
         if len(self.boxes) == self._inspection:
             self._inspection *= 2
             self.require_affordable(len(self.boxes), 1)
