@@ -62,7 +62,7 @@ class Ledger:
         """Return why the source is the one that it is."""
         if self.source is None:
             return None
-        passed = [f"{source!r} was not used: {reason}." for source, reason in self.reasons.items()]
+        passed = [f"The source {source!r} was passed over: {reason}." for source, reason in self.reasons.items()]
         return " ".join([f"Jacobians come from {self.source!r}.", *passed])
 
     def note(self, point: Point, J: Array) -> None:

@@ -188,7 +188,7 @@ class Oracle:
         found = Traced(F, J, [])
         if source == "problem":
             if self.ledger.lacks_dF:
-                return "it does not set " + " and ".join(f'out["{name}"]' for name in self.layout.derivatives)
+                return "the problem does not set " + " and ".join(f'out["{name}"]' for name in self.layout.derivatives)
             batch = yield from channel.values(X, with_dF=True)
             F = batch.F
             J = np.array([np.full((self.layout.total, n), np.nan) if dF is None else dF for dF in batch.jacobians])

@@ -68,6 +68,10 @@ def _passes(oracle: Oracle, source: str, X: Array, V: Array) -> Evaluating[bool]
     wrong, confirmed = yield from wrong_outputs(oracle.channel, oracle.box, X, V, answer.F, answer.J)
     if answer.leaks and (wrong or not confirmed):
         return _unusable(oracle, source, LEAKED, aloud=TEXT in answer.leaks)
+    if wrong and source == "autograd":
+        # Two noisy differences can agree by chance, and nothing else is known against a whole trace.
+        first, second = np.split((yield from oracle.channel.values(np.vstack([X, X]))).F, 2)
+        wrong = [j for j in wrong if not (np.abs(first - second)[:, j] > 0).all()]
     if not wrong:
         ledger.least_operations = min(ledger.least_operations or answer.operations, answer.operations)
         return True

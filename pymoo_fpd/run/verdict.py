@@ -46,8 +46,8 @@ def verdict(algorithm: Any, halted: Halt | None, survey: Survey | None, ledger: 
         notes = notes or ([] if survey.roughness else _observed(survey.stationarity))
     if algorithm.n_jac == 0 and reason in (_EVALUATIONS, _LEFTOVER):
         notes.append(
-            "The budget was too small for a single Jacobian, which by finite differences takes "
-            f"{algorithm.problem.n_var} evaluations after some 30 for checks: raise n_eval, or supply dF."
+            "The budget was too small for a single Jacobian. The start points come first, then up to 30 evaluations "
+            f"for checks, and by finite differences a Jacobian takes {algorithm.problem.n_var} more: raise n_eval."
         )
     if size == 1 and converged and not doubt and algorithm.pop_size != 1:
         notes.append("One point means that the objectives do not conflict, or that the front has collapsed.")

@@ -40,18 +40,30 @@ def noisy(level):
 @pytest.mark.parametrize(
     ("make", "said"),
     [
-        (lambda: rounded, "flat steps, in objective 0:"),
+        (lambda: rounded, "flat steps, in objective 0"),
         (lambda: stock, r"flat steps, in objective 0 and 1 along x[2]:"),
-        (lambda: noisy(0.02), "F is noisy"),
+        (lambda: noisy(0.02), "noisy: evaluating a point again changes objective 0"),
     ],
     ids=["rounded", "stock sizes", "noise"],
 )
 def test_steps_and_noise_are_named_and_never_converge(make, said, traceable):
     res = minimize(Logged(make(), traceable=traceable), NonmonotoneFPD(pop_size=40), seed=1)
     assert said in res.message
+    assert "objective 0 and 1" not in res.message or "x[2]" in said
     assert not res.success
     assert quality(bowls(res.X)) > 0.96
     assert bowls(res.X).min(axis=0).max() < 0.15
+
+
+def test_noise_in_a_constraint_is_named():
+    random = np.random.default_rng(0)
+
+    class Shaky(Ball):
+        def _evaluate(self, X, out, *args, **kwargs):
+            super()._evaluate(X, out)
+            out["G"] = out["G"] + 0.01 * random.normal(size=len(X))
+
+    assert "changes constraint G[0] by" in minimize(Shaky(4), NonmonotoneFPD(), ("n_eval", 1500), seed=1).message
 
 
 def test_steps_are_noticed_without_knots():

@@ -14,7 +14,7 @@ import pytest
 from helpers import DATA
 from pymoo.algorithms.moo.nsga2 import NSGA2
 
-from pymoo_fpd.benchmark import paper, speed
+from pymoo_fpd.benchmark import compare, paper, speed
 from pymoo_fpd.benchmark.__main__ import main
 from pymoo_fpd.benchmark.runner import run_all
 from pymoo_fpd.benchmark.store import Run, Store, UsageError
@@ -82,7 +82,26 @@ def test_compare(tmp_path, capsys):
     assert 0.99 < float(rows["nonmonotone"]["excess"]) < 1.01
     assert float(rows["scipy-adaptive"]["n_eval"]) < float(rows["scipy"]["n_eval"])
     assert 40 < float(rows["nonmonotone"]["n_eval"]) <= 600
-    assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "fronts.png"}
+    assert {path.name for path in tmp_path.glob("*.png")} == {"summary.png", "convergence.png", "fronts.png"}
+
+
+def test_methods_that_take_the_same_steps_tie_under_the_growing_budget():
+    settings = {"evals": 100, "per_variable": 2, "seconds": None}
+    a, b = (paper.run_job(settings, {"problem": "MAN", "n": 200, "solver": name}) for name in ("FPD", "FPD_NMT"))
+    assert a.values["n_eval"] == b.values["n_eval"] == 500
+    assert np.array_equal(a.arrays["F"], b.arrays["F"])
+
+
+def test_the_slsqp_loop_solves_a_portfolio_from_a_file(tmp_path):
+    (tmp_path / "portfolio").mkdir()
+    (tmp_path / "portfolio" / "port1.txt").write_text("2\n0.1 0.1\n0.2 0.3\n1 1 1\n1 2 0\n2 2 1\n")
+    w = np.linspace(0, 0.9, 500)
+    np.savetxt(tmp_path / "portfolio" / "portef1.txt", np.c_[0.2 - 0.1 * w, 0.01 * w**2 + 0.09 * (1 - w) ** 2])
+    settings = {"seconds": 5, "evals": 300, "jacobian": None}
+    for solver in ("scipy", "nonmonotone"):
+        run = compare.run_job(settings, {"case": "port1", "solver": solver, "seed": 0}, tmp_path)
+        assert 0.98 <= run.values["hypervolume"] < 1.001
+        assert run.values["n_eval"] < 200
 
 
 def test_speed_measures_each_case():

@@ -279,4 +279,4 @@ print(NonmonotoneFPD().setup(Elementwise(True), termination=("n_gen", 3)).run().
 def test_the_reason_names_each_source_that_was_passed_over():
     reason = run(Elementwise(), ("n_gen", 2)).algorithm.jacobian_reason
     assert 'out["dF"]' in reason
-    assert "'autograd' was not used" in reason
+    assert "'autograd' was passed over" in reason

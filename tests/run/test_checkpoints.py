@@ -236,9 +236,11 @@ def laid_out(value):
     [(Shifted(4, 0.5, ripples=True), "auto"), (Rotated(4, 100.0, size=1e3, bounded=False), "finite-difference")],
     ids=["hunting", "learning scales"],
 )
-def test_no_state_is_left_out_of_a_checkpoint(problem, jacobian):
+@pytest.mark.parametrize("evolution", [False, True])
+def test_no_state_is_left_out_of_a_checkpoint(problem, jacobian, evolution):
     def start():
-        return NonmonotoneFPD(pop_size=15, jacobian=jacobian).setup(problem, termination=("n_gen", 25), seed=0)
+        algorithm = NonmonotoneFPD(pop_size=15, jacobian=jacobian, evolution=evolution)
+        return algorithm.setup(problem, termination=("n_gen", 25), seed=0)
 
     algorithm, hunts = start(), []
     while algorithm.has_next():
@@ -251,7 +253,8 @@ def test_no_state_is_left_out_of_a_checkpoint(problem, jacobian):
         hunts.append(twin._memory.fields()["escape"]["hunt"])
         algorithm = twin
     assert_same_run(algorithm.result(), start().run())
-    assert any(hunts) or not isinstance(problem, Shifted)
+    bred = algorithm._memory.fields()["evolution"]["started"]
+    assert (bred if evolution else any(hunts)) or not isinstance(problem, Shifted)
 
 
 def test_a_newer_format_is_refused(monkeypatch):

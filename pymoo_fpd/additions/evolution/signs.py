@@ -1,13 +1,14 @@
 """The signs that F is rough, what it takes to see them, and what a user is told."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymoo_fpd.additions.units import Units
-from pymoo_fpd.common import Array
-from pymoo_fpd.method.front import Front, Point, positions, values
+from pymoo_fpd.evaluation.layout import outputs
+from pymoo_fpd.evaluation.oracle import Oracle
+from pymoo_fpd.method.front import Front, Point, positions
 from pymoo_fpd.method.memory import Memory
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
@@ -18,6 +19,8 @@ _MOSTLY = 0.7
 _MOVES, _NUDGE = (0.3, 0.8), 1e-5
 #: So many points are evaluated again. A change below this share of the values is a solver's rounding.
 _REPEATS, _LEAST_NOISE = 3, 1e-6
+#: The least size of a constraint.
+_LEAST_CONSTRAINT = 1e-3
 #: The variables that a message names.
 _NAMED = 5
 
@@ -33,8 +36,8 @@ class Signs:
     #: The objectives with flat steps, and the variables in which they have them, unless that is most.
     stepped: tuple[int, ...] = ()
     stairs: tuple[int, ...] = ()
-    #: How much each objective changes when a point is evaluated again, if any does.
-    noise: tuple[float, ...] = ()
+    #: How much each output changes when a point is evaluated again, by name, for those that do.
+    noise: dict[str, float] = field(default_factory=dict)
     #: Whether F has many local fronts.
     waves: bool = False
 
@@ -51,16 +54,17 @@ class Signs:
     def notes(self) -> list[str]:
         """Return what was seen and what to do about it, in sentences."""
         if self.noise:
-            changes = ", ".join(f"{change:.1g}" for change in self.noise)
+            changes = ", ".join([f"{name} by about {change:.1g}" for name, change in self.noise.items()][:_NAMED])
             return [
-                f"F is noisy: at one and the same point it changes by about ({changes}), so res.F holds lucky values. "
-                "Against the noise, fix the objective's random seed, or average several runs of it."
+                f"The problem is noisy: evaluating a point again changes {changes}. So the result holds lucky values, "
+                "and constraints may be met by luck alone. Fix the problem's random seed, or average several runs."
             ]
         if self.stepped:
             names = ", ".join(f"x[{i}]" for i in self.stairs[:_NAMED]) + " and others" * (len(self.stairs) > _NAMED)
+            along = "" if not names else " along " if len(self.stairs) == 1 else " along some of "
             return [
-                f"F has flat steps, in objective {' and '.join(map(str, self.stepped))}{' along ' * bool(names)}{names}"
-                ": its gradient is zero, and yet it changes. Remove any rounding if you can, and round res.X instead."
+                f"F has flat steps, in objective {' and '.join(map(str, self.stepped))}{along}{names}: its gradient "
+                "is zero, and yet it changes. If you can, remove the rounding, round res.X instead, and evaluate that."
             ]
         if self.waves:
             return ["F has many local fronts, so a better one may exist: allow more evaluations, or try other seeds."]
@@ -87,15 +91,21 @@ def find_steps(context: Context, units: Units, points: Sequence[Point]) -> Evalu
                 beside = yield from context.objective.sample(box.nearest(point.x + (1 + _NUDGE) * d)[None])
                 found = objectives[changed & (beside[0, objectives] == far)].tolist()
                 stepped, stairs = stepped + found, stairs | (chosen & bool(found))
-                if found:
+                if set(objectives) <= set(stepped):
                     break
-    return sorted(stepped), [] if stairs[box.movable].mean() > _MOSTLY else np.flatnonzero(stairs).tolist()
+    # A variable with steps mostly has them in every objective that uses it. One that is merely unused does not.
+    if stepped and (shared := suspects[stepped].all(axis=0)).any():
+        stairs = shared
+    return sorted(set(stepped)), [] if stairs.sum() > _MOSTLY * len(box.movable) else np.flatnonzero(stairs).tolist()
 
 
-def measure_noise(context: Context, front: Front) -> Evaluating[tuple[float, ...]]:
-    """Return how much each objective changes when some points are evaluated again, or nothing if none does."""
+def measure_noise(oracle: Oracle, front: Front) -> Evaluating[dict[str, float]]:
+    """Return how much each output changes when some points are evaluated again, for those that do."""
     points = front.points[np.linspace(0, len(front) - 1, _REPEATS).astype(int)]
-    changes: Array = np.abs((yield from context.objective.sample(positions(points))) - values(points))
+    before = outputs(points)
+    changes = np.abs((yield from oracle.channel.values(positions(points))).F - before)
     # The median passes over an evaluation that has failed this time.
-    noise = np.median(np.nan_to_num(changes, nan=0.0), axis=0)
-    return tuple(noise.tolist()) if (noise > _LEAST_NOISE * np.abs(front.F).max(axis=0)).any() else ()
+    noise, size = np.median(np.nan_to_num(changes, nan=0.0), axis=0), np.abs(outputs(front)).max(axis=0)
+    # A constraint that is met exactly has no size of its own, and its rounding is no noise.
+    size[oracle.layout.m :] += _LEAST_CONSTRAINT
+    return {oracle.layout.name(j): float(noise[j]) for j in np.flatnonzero(noise > _LEAST_NOISE * size).tolist()}

@@ -101,7 +101,7 @@ class Evolution(Proposer):
                 stepped, stairs = yield from find_steps(self.context, self.units, known)
                 signs.stepped, signs.stairs, signs.looked = tuple(stepped), tuple(stairs), not objective.exhausted
         if not signs.repeated and (troubled or (skeleton and skeleton.failures)):
-            signs.noise = yield from measure_noise(self.context, hat)
+            signs.noise = yield from measure_noise(self.oracle, hat)
             signs.repeated = not objective.exhausted
         if troubled and not (signs.sounded or signs.misleading or (skeleton and skeleton.sounded)):
             weights = 1 / np.maximum(np.ptp(hat.F, axis=0), np.abs(hat.F).max(axis=0) / len(hat) + TINY)

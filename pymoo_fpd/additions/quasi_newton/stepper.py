@@ -115,6 +115,8 @@ class Stepper:
                 # A stiff last step makes every direction without a pair look stiff. Ask what a soft one could give.
                 d, hoped = outlook.model_step(pairs, softest)
         descent.theta = -descent.gain / (yardstick * (_END_SLACK if descent.end else 1) + TINY)
+        if descent.gain > 0 and not yardstick:
+            descent.theta = -np.inf
         length = float(np.linalg.norm(d / units))
         descent.blocked &= not _LEAST_SHRINK * length < descent.most < np.inf
         ended = self._has_ended(descent, d, abs(hoped), yardstick, sure)

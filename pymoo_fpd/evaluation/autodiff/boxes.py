@@ -73,7 +73,7 @@ class Traced(ArrayBox):
         value = _leaked(self, NUMBER)
         return (float, (value,)) if type(value) is float else value.__reduce_ex__(protocol)
 
-    def copy(self, *args: Any, **kwargs: Any) -> "Traced":
+    def copy(self, *args: Any, **kwargs: Any) -> Any:
         """Return a copy that is still traced."""
         return self * 1
 
