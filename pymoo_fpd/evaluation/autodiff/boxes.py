@@ -69,6 +69,10 @@ class Traced(ArrayBox):
         _in_place(getattr(operator, name)) for name in ("add", "sub", "mul", "truediv", "pow", "mod", "matmul")
     )
 
+    def __pow__(self, other: Any) -> Any:
+        # A plain array is squared exactly, but the general power of NumPy 2.0 can be a digit off.
+        return anp.square(self) if type(other) in (int, float) and other == 2 else anp.power(self, other)
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         value = _leaked(self, NUMBER)
         return (float, (value,)) if type(value) is float else value.__reduce_ex__(protocol)
