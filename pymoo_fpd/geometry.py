@@ -34,6 +34,8 @@ def _without_cliffs(F: Array) -> Array:
 
     On one scale, the whole front below the cliff would count as a single point.
     """
+    if F.max() < HUGE:
+        return F
     for j in np.flatnonzero(F.max(axis=0) >= HUGE).tolist():
         ranked = np.unique(F[:, j])
         below, above = ranked[1:-1], ranked[2:]
@@ -51,8 +53,9 @@ def ends_of(N: Array) -> Array:
 
 def comparable_volumes(fronts: Sequence[Array]) -> list[float]:
     """Return the hypervolumes of several sets of values, in the box that they span together."""
-    everything = _without_cliffs(np.concatenate(fronts))
-    fronts = np.split(everything, np.cumsum([len(F) for F in fronts[:-1]], dtype=int))
+    joined = np.concatenate(fronts)
+    if (everything := _without_cliffs(joined)) is not joined:
+        fronts = np.split(everything, np.cumsum([len(F) for F in fronts[:-1]], dtype=int))
     low, span = everything.min(axis=0), np.ptp(everything, axis=0)
     span = np.maximum(span, np.maximum(_TIE * np.abs(low), TINY))
     return [hypervolume((F - low) / span, np.full(len(low), REFERENCE)) for F in fronts]

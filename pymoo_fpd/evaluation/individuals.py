@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,10 +105,10 @@ def read(individuals: Sequence[Individual], X: Array, layout: Layout) -> Batch:
     """Return what evaluated individuals hold."""
     columns = []
     for name, size in layout.sizes.items():
-        given = [getattr(individual, name) for individual in individuals]
+        given = list(map(attrgetter(name), individuals))
         try:
             # A failed point needs NaN in only one of its outputs.
-            values = [np.full(size, np.nan) if v is None or not np.size(v) else v for v in given]
+            values = [np.full(size, np.nan) if v is None or getattr(v, "size", 1) == 0 else v for v in given]
             columns.append(plain(np.array(values)).astype(float).reshape(len(X), size))
         except (TypeError, ValueError):
             raise ValueError(
@@ -131,7 +132,7 @@ def jacobian_of(individual: Individual, layout: Layout) -> Array | None:
     for name, size in layout.sizes.items():
         part = getattr(individual, f"d{name}")
         # pymoo's constraint wrappers change F, keep the old one as __F__, and pass the old dF on.
-        if np.shape(part) != (size, len(individual.X)) or "__F__" in individual.data:
+        if getattr(part, "ndim", 2) != 2 or np.shape(part) != (size, len(individual.X)) or "__F__" in individual.data:
             return None
         parts.append(np.asarray(part, dtype=float))
     return parts[0] if len(parts) == 1 else np.vstack(parts)

@@ -147,7 +147,7 @@ class SteppedAlgorithm(FrontAlgorithm):
         """Return the access to F and its Jacobian for the generation under way."""
         return Oracle(
             channel=self._channel,
-            box=self._box(),
+            box=self._channel.repairing.box,
             ledger=self._ledger,
             random=self.random_state,
             wanted="auto" if self._ledger.partial_function else self._options.jacobian,
