@@ -1,6 +1,7 @@
 """The SciPy baseline under constraints: warm-started SLSQP over a sweep of limits on the first objective."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -105,7 +106,8 @@ class EpsilonConstraint:
         for tolerance in _TOLERANCES:
             deadline = time.perf_counter() + seconds
             for count in _POINTS:
-                with np.errstate(all="ignore"):
+                with np.errstate(all="ignore"), warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Values in x were outside bounds")  # Older SciPy's, on rounding.
                     efforts.append(self.front(count, tolerance))
                 if score(efforts[-1].F) >= target or time.perf_counter() > deadline:
                     break
