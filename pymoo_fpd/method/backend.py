@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymoo_fpd.common import Array, FPDWarning
+from pymoo_fpd.common import Array, warn
 from pymoo_fpd.method.dual import dot, row_norms, slopes_along, step_of
 
 DEFAULT_BACKEND = "piqp"
@@ -53,11 +53,9 @@ class Backend:
         """Warn of ``fault``, unless a fault was reported before."""
         if not self.warned:
             self.warned = True
-            warnings.warn(
+            warn(
                 f"The QP backend {self.name!r} {fault}. {instead} takes over wherever that happens; "
-                "another qp_solver may do better.",
-                FPDWarning,
-                stacklevel=2,
+                "another qp_solver may do better."
             )
 
     def guess_models(self, Q: Array, c: Array, a: Array, floor: Array) -> Array:

@@ -66,6 +66,11 @@ class Box:
             np.where(self.closed | self._has_upper, self._upper, anchor + reach),
         )
 
+    def scattered(self, count: int, random: np.random.Generator) -> Array:
+        """Return a Latin hypercube of ``count`` points in the finite part."""
+        low, high = self.finite_part()
+        return self.nearest(low + (high - low) * latin_hypercube(count, self.n_var, random))
+
     def _anchor(self) -> Array:
         return np.where(self._has_lower, self._lower, np.where(self._has_upper, self._upper, 0.0))
 

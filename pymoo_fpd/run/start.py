@@ -9,7 +9,7 @@ from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.sampling import Sampling
 
-from pymoo_fpd.common import USUAL_SIZE, Array, FPDWarning, chunks
+from pymoo_fpd.common import USUAL_SIZE, Array, FPDWarning, chunks, warn
 from pymoo_fpd.evaluation.individuals import STANDING, jacobian_of
 from pymoo_fpd.evaluation.layout import Layout, outputs
 from pymoo_fpd.evaluation.oracle import Oracle
@@ -73,7 +73,7 @@ def given_points(sampling: Any, box: Box, layout: Layout) -> list[StartPoint]:
     moved = (inside != X).any(axis=1)
     if moved.any():
         message = f"{moved.sum()} of {len(X)} start points lay outside the box, and were moved onto it."
-        warnings.warn(message, FPDWarning, stacklevel=2)
+        warn(message)
     points: dict[bytes, StartPoint] = {}
     for row, x in enumerate(inside):
         point = _start_point(x.copy(), individuals[row] if individuals and not moved[row] else None, layout)
@@ -186,11 +186,9 @@ def disproved(oracle: Oracle, front: Front, sampling: Any) -> Evaluating[list[St
         rows = np.delete(rows, [i for i, v in again if (np.abs(v - told[rows[i]]) <= tolerance).all()])
         if oracle.exhausted or not len(rows):
             return []
-    warnings.warn(
+    warn(
         "The start points came with values that this problem does not give, so they are evaluated again. "
-        "If they are from another problem, pass res.X instead of res.pop.",
-        FPDWarning,
-        stacklevel=2,
+        "If they are from another problem, pass res.X instead of res.pop."
     )
     oracle.magnitude = np.full_like(oracle.magnitude, np.inf)
     return [point.unknown() for point in points]

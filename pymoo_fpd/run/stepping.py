@@ -40,18 +40,16 @@ class SteppedAlgorithm(FrontAlgorithm):
 
     def next(self) -> None:
         """Run one whole generation."""
-        channel = None
+        channel = self._prepare(journalled=False)
         try:
-            channel = self._prepare(journalled=False)
             self._begin(journalled=False)
             while self.state is not None:
                 self._send(channel.caller.serve(self.state))
             return
         except BaseException as error:
             self._drop_generation()
-            if channel is None or not self._recovers(error, channel):
-                if channel is not None:
-                    channel.caller.explain(error)
+            if not self._recovers(error, channel):
+                channel.caller.explain(error)
                 raise
         self.next()
 

@@ -37,6 +37,11 @@ class Linearised:
         margin = _MARGIN * (np.abs(self.A) @ np.abs(self.x)) + _LEAST_MARGIN * self.norms
         return np.where(self.constraints.equal, 0.0, -margin)
 
+    @property
+    def staying(self) -> Array:
+        """Like ``aim``, but relaxed so that the point may stay where it is."""
+        return np.where(self.constraints.equal, self.c, np.maximum(self.aim, self.c))
+
     def distances(self, c: Array) -> Array:
         """Return how far a point with the values c is from each constraint: infinitely far if that has no slope."""
         misses = np.where(self.constraints.violations(c) > 0, self.constraints.misses(c), 0.0)

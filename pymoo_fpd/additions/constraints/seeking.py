@@ -17,7 +17,6 @@ from pymoo_fpd.method.iteration import Parts, begin
 from pymoo_fpd.method.memory import Notes, notes
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.sets import Sets
-from pymoo_fpd.region.box import latin_hypercube
 
 #: Newton's method takes at most this many Jacobians from one start, and stops when so many in a row have each left
 #: more than the share of the distance.
@@ -55,10 +54,8 @@ class Seeker:
         """Return X^0, of the feasible start points if there are any."""
         if feasible := [point for point in points if not point.violation]:
             return begin(self.parts, feasible)
-        self.search.scale, self.search.population = (
-            np.abs(np.array([point.c for point in points])).mean(axis=0) + TINY,
-            (),
-        )
+        self.search.scale = np.abs(np.array([point.c for point in points])).mean(axis=0) + TINY
+        self.search.population = ()
         self._admit(points)
         return begin(self.parts, [min(points, key=lambda point: point.violation)])
 
@@ -73,8 +70,7 @@ class Seeker:
             if search.stale < _STALE:
                 X = offspring(positions([*found, *search.population]), USUAL_SIZE, oracle.box, oracle.random)
             else:
-                low, high = oracle.box.finite_part()
-                X = oracle.box.nearest(low + (high - low) * latin_hypercube(USUAL_SIZE, len(low), oracle.random))
+                X = oracle.box.scattered(USUAL_SIZE, oracle.random)
             found += (yield from oracle.evaluate(X, derivatives=False)).points() if len(X) else []
         if start is not None and search.debt <= 0:
             search.tried.update(dict.fromkeys([start, *found[:1]], True))

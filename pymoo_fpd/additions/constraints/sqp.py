@@ -91,8 +91,7 @@ class ConstrainedOutlook(Outlook):
         descent, model = self.descent, self.model
         step = minimise(self.backend, self.g * scale, model.limits(scale), bend, descent.multipliers)
         if step is not None and not step.consistent:
-            staying = np.where(model.constraints.equal, model.c, np.maximum(model.aim, model.c))
-            step = minimise(self.backend, self.g * scale, model.limits(scale, staying), bend, descent.multipliers)
+            step = minimise(self.backend, self.g * scale, model.limits(scale, model.staying), bend, descent.multipliers)
         if step is None:
             return np.zeros(len(scale)), np.nan
         needed = _PENALTY * np.abs(step.multipliers)

@@ -33,9 +33,7 @@ class AlongConstraints(Steering):
         d, theta, weights = super().directions(points, G, lo, hi, units, backend, slack)
         for row, point in enumerate(points):
             model = self.restoring.linearised(point)
-            # The point is feasible, so staying where it is must be allowed.
-            aim = np.where(model.constraints.equal, model.c, np.maximum(model.aim, model.c))
-            limits = model.limits(units, aim)._replace(lo=lo[row], hi=hi[row])
+            limits = model.limits(units, model.staying)._replace(lo=lo[row], hi=hi[row])
             change = limits.A @ d[row]
             if np.where(limits.equal, change != 0, change > limits.b).any():
                 d[row], theta[row], weights[row] = _direction(backend, G[row], limits, weights[row])

@@ -19,12 +19,11 @@ from pymoo_fpd.common import TINY, Array
 from pymoo_fpd.evaluation.oracle import Oracle
 from pymoo_fpd.geometry import comparable_volumes
 from pymoo_fpd.method.choices import Proposer
-from pymoo_fpd.method.front import Front, Point
+from pymoo_fpd.method.front import Front, Point, values
 from pymoo_fpd.method.memory import Memory, Notes, notes
 from pymoo_fpd.method.objective import Evaluating
 from pymoo_fpd.method.part import Context
 from pymoo_fpd.method.sets import Sets
-from pymoo_fpd.region.box import latin_hypercube
 
 #: The population has this many points for each objective, up to the second number. A small one moves sooner.
 _PER_OBJECTIVE, _LARGEST = 25, 100
@@ -149,8 +148,7 @@ class Evolution(Proposer):
         before, found = island.best(), list[Point]()
         for _ in range(_ROUNDS):
             if lacking := self.size - len(island.population):
-                low, high = box.finite_part()
-                X = box.nearest(low + (high - low) * latin_hypercube(max(lacking, self.size // 2), box.n_var, random))
+                X = box.scattered(max(lacking, self.size // 2), random)
             else:
                 X = children(island.population, box, random)
             points = (yield from self.oracle.evaluate(X, derivatives=False)).points()
@@ -159,7 +157,7 @@ class Evolution(Proposer):
             island.population, found = survivors([*island.population, *points], self.size), found + points
         gain = 0.0
         if before and (after := island.best()):
-            gain = self._gain(Front.holding(before).F, Front.holding(after).F, sets.answer.F)
+            gain = self._gain(values(before), values(after), sets.answer.F)
         island.gains = (*island.gains, gain)[-_QUIET:]
         hat = sets.front.offered([point for point in found if not point.violation])
         # New points wait for their Jacobians until descent has had its turn.
